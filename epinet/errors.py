@@ -1,0 +1,52 @@
+"""Mistakes that a user can mend, and doubts that a user should hear of."""
+
+import math
+import warnings
+from collections.abc import Collection, Iterable
+
+
+class EpinetError(Exception):
+    """A mistake in the input. The message names the file, the cause and the mend."""
+
+
+class EpinetWarning(UserWarning):
+    """Something that epinet went on with, but that may bear on the result."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EpinetWarning, stacklevel=2)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message, cut short where there are many."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def raise_together(subject: object, problems: list[str]) -> None:
+    if len(problems) == 1:
+        raise EpinetError(problems[0])
+    if problems:
+        raise EpinetError("\n  ".join([f"{subject}: {len(problems)} problems", *problems]))
+
+
+def require_choice(key: str, value: object, choices: Collection[object]) -> None:
+    if not any(value == choice for choice in choices):
+        raise EpinetError(f"{key}={value} is unknown; choose from {listing(choices, 20)}.")
+
+
+def require_count(key: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise EpinetError(f"{key}={value} must be a whole number of at least {least}.")
+
+
+def require_number(key: str, value: object, low: float = 0, high: float = math.inf, *, zero: bool = False) -> None:
+    """Refuse all but a number strictly between `low` and `high`; `zero` admits 0 too."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float)
+        or not (low < value < high or (zero and not value))
+    ):
+        lower = "of at least 0" if zero else f"above {low:g}"
+        raise EpinetError(f"{key}={value} must be a number {lower}{f' and below {high:g}' if high < math.inf else ''}.")

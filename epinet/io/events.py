@@ -1,0 +1,92 @@
+"""Seizure events files: SzCORE's format, and BIDS events with a `trial_type`."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from epinet.errors import EpinetError, listing, warn
+from epinet.io import text
+from epinet.io.limits import MAX_DURATION_S
+from epinet.io.reader import bare_name
+from epinet.io.sheets import read_sheet
+from epinet.storage import as_text, write_text
+
+_COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTime", "recordingDuration")
+_SEIZURE = re.compile(r"(sz|seiz|seizures?|ictal)([_\- ](?!free).*)?|(fn|gn|sp|cp|ab|tn|cn|tc|at|my)sz", re.I)
+_BACKGROUND = "bckg"
+
+
+@dataclass(frozen=True)
+class Event:
+    onset: float
+    duration: float
+    confidence: float | None = None
+    channels: tuple[str, ...] = ()
+
+    @property
+    def end(self) -> float:
+        return self.onset + self.duration
+
+
+@dataclass(frozen=True)
+class EventsFile:
+    seizures: list[Event]
+    recording_duration: float | None
+
+
+def is_seizure_name(name: str) -> bool:
+    return bool(_SEIZURE.fullmatch(name))
+
+
+def read_events(path: Path) -> EventsFile:
+    """The seizures in order of onset. Events of other types are passed over."""
+    aliases = {"eventType": ["trial_type", "type", "event", "label"], "recordingDuration": []}
+    table = read_sheet(path, ["onset", "duration", "eventType"], aliases)
+    timed = [name for name in ("onset", "duration", "recordingDuration") if name in table]
+    cells = [cell for name in timed for cell in table[name]]
+    # BIDS and SzCORE prescribe a decimal point, so only a comma needs weighing.
+    mark = text.decimal_mark(cells, path) if any("," in cell for cell in cells) else "."
+
+    def seconds(line: int, column: str) -> float:
+        cell = table.at[line, column]
+        try:
+            value = text.to_number(cell, mark)
+        except ValueError:
+            value = math.nan
+        if not 0 <= value <= MAX_DURATION_S:
+            raise EpinetError(f"{path}: line {line}: {column} is {cell!r}, not a number of seconds from 0 to a year.")
+        return value
+
+    kinds = table["eventType"]
+    if blank := [line for line, kind in kinds.items() if not kind]:
+        raise EpinetError(f"{path}: line {blank[0]}: the event has no type. Write sz, bckg or n/a.")
+    if doubtful := sorted({kind for kind in kinds if re.search("seiz", kind, re.I) and not is_seizure_name(kind)}):
+        warn(f"{path}: {listing(doubtful)} is not counted as a seizure. To count it, begin its type with `sz`.")
+    seizures = [
+        Event(seconds(n, "onset"), seconds(n, "duration")) for n, kind in kinds.items() if is_seizure_name(kind)
+    ]
+    stated = table["recordingDuration"].items() if "recordingDuration" in table else ()
+    durations = {seconds(line, "recordingDuration") for line, cell in stated if cell.lower() not in text.MISSING}
+    if len(durations) > 1:
+        raise EpinetError(f"{path}: states several values of recordingDuration. Keep one recording to a file.")
+    return EventsFile(sorted(seizures, key=lambda event: event.onset), durations.pop() if durations else None)
+
+
+def write_events(path: Path, seizures: Sequence[Event], duration: float, start: datetime | None) -> None:
+    stamp = start.strftime("%Y-%m-%d %H:%M:%S") if start else "n/a"
+    lines = ["\t".join(_COLUMNS)]
+    for event in seizures or [Event(0.0, duration)]:
+        confidence = "n/a" if event.confidence is None else f"{event.confidence:.2f}"
+        names = as_text(",".join(re.sub(r'[\s,"]+', " ", name).strip() for name in event.channels)) or "n/a"
+        onset, kind = round(event.onset, 2), "sz" if seizures else _BACKGROUND
+        length = round(min(event.end, duration), 2) - onset
+        lines.append("\t".join([f"{onset:.2f}", f"{length:.2f}", kind, confidence, names, stamp, f"{duration:.2f}"]))
+    write_text(path, "\n".join(lines) + "\n")
+
+
+def events_file_for(recording: Path) -> Path:
+    """Where BIDS keeps a recording's events: `sub-01_run-1_eeg.edf` has `sub-01_run-1_events.tsv`."""
+    return recording.with_name(re.sub(r"_i?eeg$", "", bare_name(recording)) + "_events.tsv")

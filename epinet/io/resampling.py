@@ -1,0 +1,68 @@
+"""Polyphase resampling whose output does not depend on how the input is cut into chunks."""
+
+import functools
+from fractions import Fraction
+
+import numpy as np
+from scipy.signal import firwin, upfirdn
+
+from epinet.errors import EpinetError
+
+_ZERO_CROSSINGS = 10
+_MAX_UPSAMPLING = 100
+
+
+def rate_ratio(source: float, target: float) -> Fraction:
+    if target > _MAX_UPSAMPLING * source:
+        raise EpinetError(f"A rate of {source:g} Hz is too low to resample to {target:g} Hz. Check the rate.")
+    return Fraction(target / source).limit_denominator(max(20_000, round(source)))
+
+
+@functools.lru_cache(maxsize=8)
+def _lowpass(up: int, down: int) -> tuple[np.ndarray, int]:
+    """SciPy's `resample_poly` filter, and its delay in output samples."""
+    half = _ZERO_CROSSINGS * max(up, down)
+    taps = firwin(2 * half + 1, 1 / max(up, down), window=("kaiser", 5.0))
+    # Each phase gets unit gain; otherwise an amplifier's offset of 4000 µV would come out as a ripple.
+    phases = np.arange(len(taps)) % up
+    taps /= np.bincount(phases, taps)[phases]
+    lead = -half % down
+    return np.concatenate([np.zeros(lead), taps]), (half + lead) // down
+
+
+class Resampler:
+    """Takes (channels, time) chunks. The signal is held at its first and last values beyond its ends."""
+
+    def __init__(self, source: float, target: float) -> None:
+        ratio = rate_ratio(source, target)
+        self._up, self._down = ratio.numerator, ratio.denominator
+        self._taps, self._delay = (np.ones(1), 0) if ratio == 1 else _lowpass(self._up, self._down)
+        self._reach = len(self._taps) // self._up + 1
+        self._held: np.ndarray | None = None
+        # The input index of the first held sample: a multiple of `down`, so that filter phases line up.
+        self._origin = self._aligned(-self._reach)
+        self._taken = self._given = 0
+
+    def _aligned(self, index: int) -> int:
+        return index // self._down * self._down
+
+    def feed(self, chunk: np.ndarray, last: bool = False) -> np.ndarray:
+        if self._up == self._down or (self._held is None and chunk.shape[1] == 0):
+            return chunk
+        if self._held is None:
+            self._held = np.repeat(chunk[:, :1], -self._origin, axis=1)
+        held = np.concatenate([self._held, chunk], axis=1)
+        self._taken += chunk.shape[1]
+        covered = -(-self._taken * self._up // self._down)
+        stop = covered if last else max(self._given, covered - self._delay)
+        if last:
+            held = np.pad(held, ((0, 0), (0, self._reach)), mode="edge")
+        if stop == self._given:
+            self._held = held
+            return np.empty((len(chunk), 0))
+        shift = self._delay - self._origin * self._up // self._down
+        output = upfirdn(self._taps, held, self._up, self._down)[:, self._given + shift : stop + shift]
+        self._given = stop
+        keep_from = max(self._origin, self._aligned(self._taken - self._reach))
+        self._held, self._origin = held[:, keep_from - self._origin :].copy(), keep_from
+        return output

@@ -1,0 +1,103 @@
+"""Tables with named columns (manifests, participants, events) from CSV, TSV or xlsx. Every cell stays text."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime, time
+from pathlib import Path
+
+import pandas as pd
+
+from epinet.errors import EpinetError, listing
+from epinet.io import text
+from epinet.io.limits import open_zip, read_unpacked
+
+Rows = list[tuple[int, list[str]]]
+_HEADER_WITHIN = 50
+
+
+def column_key(name: str) -> str:
+    """A heading without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name).casefold()
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, datetime) and value.time() == time():
+        value = value.date()
+    return "" if value is None else unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip()
+
+
+def _worksheets(path: Path) -> Iterator[Rows]:
+    import openpyxl
+
+    open_zip(path, path).close()
+    try:
+        book = openpyxl.load_workbook(path, data_only=True)
+    except Exception as error:  # openpyxl raises many kinds for a damaged file.
+        raise EpinetError(f"{path}: is not an Excel workbook, or is damaged ({error}).") from error
+    for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
+        rows = [(n, [_cell(value) for value in row]) for n, row in enumerate(sheet.iter_rows(values_only=True), 1)]
+        # A merged cell stands for every row that it spans.
+        for merged in sheet.merged_cells.ranges:
+            for row in range(merged.min_row, min(merged.max_row, len(rows))):
+                rows[row][1][merged.min_col - 1] = rows[merged.min_row - 1][1][merged.min_col - 1]
+        yield rows
+
+
+def _delimited(path: Path) -> Iterator[Rows]:
+    content = text.decode(read_unpacked(path), path)
+    if not content.strip():
+        raise EpinetError(f"{path}: is empty.")
+    for delimiter in (*text.DELIMITERS, " "):
+        reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
+        try:
+            yield [(reader.line_num, [_cell(value) for value in row]) for row in reader]
+        except csv.Error as error:
+            raise EpinetError(f"{path}: line {reader.line_num}: {error}. Is a quote left open?") from error
+
+
+def _frame(path: Path, header: list[str], rows: Rows) -> pd.DataFrame:
+    named = [name for name in header if name]
+    if repeated := {name for name in named if named.count(name) > 1}:
+        raise EpinetError(f"{path}: has more than one column named {listing(sorted(repeated))}. Keep one.")
+    cells, numbers = [], []
+    for number, row in rows:
+        is_comment = bool(row) and row[0].startswith("#") and not any(row[1:])
+        if not any(row) or is_comment or list(map(column_key, row)) == list(map(column_key, header)):
+            continue
+        if any(row[len(header) :]):
+            raise EpinetError(
+                f"{path}: line {number} has more cells than the header. Put quotes around any cell "
+                "that holds the delimiter."
+            )
+        cells.append((row + [""] * len(header))[: len(header)])
+        numbers.append(number)
+    return pd.DataFrame(cells, index=numbers, columns=header, dtype=object)[named]
+
+
+def read_sheet(path: Path, required: Sequence[str], aliases: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """The table under the first row that names all `required` columns, indexed by line number.
+
+    A column headed by a key of `aliases`, or failing that by one of its other names, is given that key.
+    """
+    if not path.is_file():
+        raise EpinetError(f"{path}: no such file.")
+    if path.suffix.lower() in (".xls", ".ods", ".numbers"):
+        raise EpinetError(f"{path}: is not a format that epinet reads. Save it as .xlsx or CSV.")
+    closest: list[str] = []
+    for rows in _worksheets(path) if path.suffix.lower() in (".xlsx", ".xlsm") else _delimited(path):
+        for position, (_, row) in enumerate(rows[:_HEADER_WITHIN]):
+            header, keys = list(row), [column_key(name) for name in row]
+            for name in dict.fromkeys([*required, *aliases]):
+                key = next((k for k in map(column_key, [name, *aliases.get(name, ())]) if k in keys), None)
+                header = [name if own == key else heading for own, heading in zip(keys, header, strict=True)]
+            present = [name for name in required if name in header]
+            if len(present) == len(required):
+                return _frame(path, header, rows[position + 1 :])
+            closest = max(closest, present, key=len)
+    missing = listing(name for name in required if name not in closest)
+    raise EpinetError(f"{path}: has no column named {missing}. Its header must name {listing(required)}.")

@@ -1,0 +1,95 @@
+"""Bytes to lines, and cells to numbers, however the file was saved."""
+
+import codecs
+import csv
+import re
+from collections.abc import Sequence
+
+from epinet.errors import EpinetError, warn
+
+DELIMITERS = ("\t", ";", "|", ",")
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity"}
+
+# UTF-32's marks go first: one of them begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8",
+}  # fmt: skip
+_TYPOGRAPHY = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ",."}
+_NUMBER = re.compile(r"[+\-−–]?(\d{1,3}([ '’]\d{3})+[\d.,]*|[.,]?\d[\d.,]*)([eE][+\-−]?\d+)?", re.ASCII)
+_PLAIN = str.maketrans({"−": "-", "–": "-", " ": "", "'": "", "’": ""})
+
+
+def _encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    head = content[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def decode(content: bytes, source: object) -> str:
+    encoding = _encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise EpinetError(f"{source}: is marked as {encoding} but is damaged at byte {error.start}.") from error
+        text = content.decode("cp1252", "replace")
+        if "\0" not in text:
+            warn(f"{source}: is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8.")
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise EpinetError(f"{source}: is a binary file, not text. Check its extension.")
+    text = text.replace("\x1a", "") if text.isascii() else text.translate(_TYPOGRAPHY)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The trimmed cells of one line. A delimiter of " " stands for any run of white space."""
+    if '"' not in line:
+        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+    line = line.strip() if delimiter == " " else line
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def decimal_mark(cells: Sequence[str], source: object) -> str:
+    """Whether these numbers use "." or ","; an error where a mark could as well group thousands."""
+    numbers = [cell.translate(_PLAIN) for cell in cells if is_number(cell)]
+    for cell in numbers:
+        if "," in cell and "." in cell:
+            return "," if cell.rfind(",") > cell.rfind(".") else "."
+    marked = {mark: [cell for cell in numbers if mark in cell] for mark in ",."}
+    for mark in ".,":
+        if not all(_GROUPED[mark].fullmatch(cell) for cell in marked[mark]):
+            return mark
+    bare = [cell for cell in numbers if cell.lstrip("+-").isdigit()]
+    for mark in ".,":
+        if marked[mark] and bare and all(len(cell.lstrip("+-")) <= 3 for cell in bare):
+            raise EpinetError(
+                f"{source}: in {marked[mark][0]!r} the {mark!r} could mark decimals or thousands. "
+                "Save the numbers without thousands separators, or all with the same decimals."
+            )
+    return "," if marked[","] else "."
+
+
+def to_number(cell: str, mark: str) -> float:
+    """Raises ValueError unless the cell is a number with this decimal mark."""
+    if not is_number(cell):
+        raise ValueError(cell)
+    whole, _, fraction = cell.translate(_PLAIN).partition(mark)
+    grouping = "," if mark == "." else "."
+    if grouping in whole and not _GROUPED[grouping].fullmatch(whole):
+        raise ValueError(cell)
+    return float(whole.replace(grouping, "") + ("." + fraction if fraction else ""))
