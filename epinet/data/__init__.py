@@ -1,0 +1,1 @@
+"""Data sets, windows and splits."""

@@ -1,0 +1,51 @@
+"""Seeded, simulated data sets, for trying epinet without a download."""
+
+import functools
+from typing import Any, ClassVar
+
+import numpy as np
+
+from epinet.data.module import EEGDataModule
+from epinet.data.segments import Entry
+from epinet.data.simulation import ELECTRODES, Person, simulate
+from epinet.errors import require_count
+from epinet.io.recording import from_array
+
+
+class DemoDataModule(EEGDataModule):
+    """Bonn-like: one channel, 4097 samples a record."""
+
+    simulated = True
+    labels: ClassVar[tuple[str, ...]] = ("healthy", "interictal", "seizure")
+    channels: ClassVar[tuple[str, ...] | None] = None
+    rate: ClassVar[float] = 173.61
+
+    def __init__(self, subjects: int, records: int, samples: int, seed: int, **options: Any) -> None:
+        super().__init__(**options)
+        require_count("data.subjects", subjects, len(self.labels))
+        require_count("data.records", records)
+        require_count("data.samples", samples, 128)
+        require_count("data.seed", seed, 0)
+        self.subjects, self.records, self.samples, self.seed = subjects, records, samples, seed
+
+    def entries(self, problems: list[str]) -> list[Entry]:
+        entries = []
+        shape = (len(self.channels) if self.channels else 1, self.samples)
+        for number in range(self.subjects):
+            rng = np.random.default_rng([self.seed, number])
+            person, label = Person.draw(rng), self.labels[number % len(self.labels)]
+            subject = f"simulated{number + 1:02}"
+            seizures = [(0.0, self.samples / self.rate)] if label == "seizure" else []
+            for record in (f"{subject}_{take + 1}" for take in range(self.records)):
+                eeg = simulate(rng, person, shape, self.rate, interictal=label != "healthy", seizures=seizures)
+                load = functools.partial(from_array, record, eeg, self.rate, self.channels)
+                entries.append(Entry(record, load, label, subject))
+        return entries
+
+
+class DemoScalpDataModule(DemoDataModule):
+    """Like Bao's data: 22 channels at 200 Hz, without seizures."""
+
+    labels = ("healthy", "epileptic")
+    channels = ELECTRODES
+    rate = 200.0

@@ -1,0 +1,48 @@
+"""What data sets made of the user's files share."""
+
+import functools
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from epinet.data.cache import cache_folder, file_digest
+from epinet.data.segments import Entry
+from epinet.errors import EpinetError
+from epinet.io.limits import ARCHIVE_ERRORS, is_litter, open_zip
+from epinet.io.reader import bare_name, companion_files, read_recording
+
+
+def file_entry(path: Path, record: str, sfreq: float | None, **known: Any) -> Entry:
+    return Entry(record, functools.partial(read_recording, path, sfreq), files=tuple(companion_files(path)), **known)
+
+
+def record_names(paths: list[Path]) -> list[str]:
+    """The shortest ending of each path that tells them all apart."""
+    for depth in range(max((len(path.parts) for path in paths), default=0) + 1):
+        for name in (bare_name, lambda path: path.name):
+            names = ["/".join([*path.parts[-1 - depth : -1], name(path)]) for path in paths]
+            if len(set(names)) == len(set(paths)):
+                return names
+    return [path.as_posix() for path in paths]
+
+
+def unpacked(path: Path) -> Path:
+    """A zip's content as a folder in the cache; any other path as it is."""
+    if not (path.is_file() and path.suffix.lower() == ".zip"):
+        return path
+    folder = cache_folder() / "unpacked" / file_digest(path)[:32]
+    if not folder.is_dir():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".unpack", dir=folder.parent))
+        try:
+            with open_zip(path, path) as archive:
+                archive.extractall(scratch)
+            scratch.rename(folder)
+        except (*ARCHIVE_ERRORS, OSError) as error:
+            if not folder.is_dir():
+                raise EpinetError(f"{path}: cannot be unpacked ({error}).") from error
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    inside = [child for child in folder.iterdir() if not is_litter(child.name)]
+    return inside[0] if len(inside) == 1 and inside[0].is_dir() else folder

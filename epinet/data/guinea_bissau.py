@@ -1,0 +1,75 @@
+"""Resting scalp EEG of 97 people in Guinea-Bissau (van Hees et al. 2018)."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from epinet.data.download import Source, download
+from epinet.data.files import file_entry, unpacked
+from epinet.data.module import EEGDataModule
+from epinet.data.segments import Entry
+from epinet.errors import EpinetError, listing, warn
+from epinet.io.limits import ARCHIVE_ERRORS, open_zip
+from epinet.io.reader import bare_name, recordings_under
+from epinet.io.sheets import read_sheet
+
+_SFREQ, _PEOPLE = 128.0, 97
+_SIGNALS, _METADATA = "EEGs_Guinea-Bissau.zip", "metadata_guineabissau.csv"
+SOURCES = [
+    Source({name: f"https://zenodo.org/records/1252141/files/{name}?download=1" for name in (_METADATA, _SIGNALS)})
+]
+_TERMS = "Downloading the Guinea-Bissau data (van Hees et al. 2018, doi:10.1101/324954), reported as CC BY 4.0."
+_BY_HAND = (
+    f"Get {_SIGNALS} and {_METADATA} from https://zenodo.org/records/1252141 and pass data.root=FOLDER, "
+    "or put them in $EPINET_DATA/guinea_bissau."
+)
+
+
+def _people(path: Path) -> pd.DataFrame:
+    return read_sheet(path, ["subject.id", "Group"], {})
+
+
+def _check_download(folder: Path) -> None:
+    """No hash is published here for these files, so check the zip's own sums and that everyone is in it."""
+    with open_zip(folder / _SIGNALS, _SIGNALS) as archive:
+        names = {bare_name(Path(name)) for name in archive.namelist()}
+        try:
+            damaged = archive.testzip()
+        except ARCHIVE_ERRORS:
+            damaged = _SIGNALS
+    if damaged or not {f"signal-{person}" for person in _people(folder / _METADATA)["subject.id"]} <= names:
+        raise EpinetError(f"{_SIGNALS} is damaged or incomplete")
+
+
+class GuineaBissauDataModule(EEGDataModule):
+    caveat = (
+        "48 of the 51 patients but 3 of the 46 controls were recorded on one day, so the date alone gives 94%. "
+        "No split removes this."
+    )
+
+    def entries(self, problems: list[str]) -> list[Entry]:
+        root = self.local_copy() or download(self.download_folder, SOURCES, _check_download, _TERMS, _BY_HAND)
+        folder = unpacked(root)
+        places = [folder / _METADATA, root.parent / _METADATA]
+        if not (metadata := next((place for place in places if place.is_file()), None)):
+            raise EpinetError(f"{root}: {_METADATA} is neither in it nor beside it.\n{_BY_HAND}")
+        files = {bare_name(path): path for path in recordings_under(folder) if path.name.startswith("signal-")}
+        if not files:
+            files = {bare_name(path): path for path in recordings_under(unpacked(folder / _SIGNALS))}
+        entries, absent = [], []
+        for row in _people(metadata).to_dict("records"):
+            person, group = row.pop("subject.id"), row.pop("Group")
+            if (name := f"signal-{person}") in files:
+                entries.append(
+                    file_entry(files[name], name, self.sfreq or _SFREQ, label=group, subject=person, metadata=row)
+                )
+            else:
+                absent.append(name)
+        if not entries:
+            raise EpinetError(f"{root}: holds no files like signal-1.csv.gz.\n{_BY_HAND}")
+        if len(entries) != _PEOPLE:
+            warn(
+                f"{root}: has {len(entries)} of the {_PEOPLE} people{' (no ' + listing(absent) + ')' if absent else ''}. "
+                "Results will not compare with published ones."
+            )
+        return entries

@@ -1,0 +1,156 @@
+"""Which windows stay together, and which are held out in each fold."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, StratifiedShuffleSplit
+
+from epinet.data.links import DUPLICATE_R, components, correlated_pairs
+from epinet.data.segments import Segments
+from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
+
+WEAKEST_FIRST = ("segment", "record", "linked", "subject")
+
+
+@dataclass(frozen=True)
+class Fold:
+    repeat: int
+    fold: int
+    test: np.ndarray
+
+    def train(self, windows: int) -> np.ndarray:
+        return np.setdiff1d(np.arange(windows), self.test, assume_unique=True)
+
+
+@dataclass(frozen=True)
+class Split:
+    by: str = "auto"
+    scheme: str = "kfold"
+    folds: int = 10
+    repeats: int = 1
+    test_size: float = 0.3
+
+    def __post_init__(self) -> None:
+        require_choice("split.by", self.by, ("auto", *WEAKEST_FIRST))
+        require_choice("split.scheme", self.scheme, ("kfold", "holdout", "loo"))
+        require_count("split.folds", self.folds, 2)
+        require_count("split.repeats", self.repeats)
+        require_number("split.test_size", self.test_size, high=1)
+
+    def level(self, segments: Segments) -> str:
+        return strictest_level(segments) if self.by == "auto" else self.by
+
+    def describe(self, level: str) -> str:
+        scheme = {"kfold": f"{self.folds}-fold", "holdout": f"{self.test_size:.0%} held out", "loo": "leave-one-out"}
+        return f"{level} split, {scheme[self.scheme]}" + (f", {self.repeats} repeats" if self.repeats > 1 else "")
+
+
+def strictest_level(segments: Segments) -> str:
+    return "subject" if segments.has_subjects else "linked"
+
+
+def _subject_groups(segments: Segments) -> np.ndarray:
+    """Each record's subject; subjects who share a copy of a record become one group."""
+    of_record = segments.table.groupby("record", sort=False)["subject"].first()[segments.records.index]
+    codes, names = pd.factorize(of_record)
+    copies = correlated_pairs(segments.probes, segments.probe_lengths, DUPLICATE_R)
+    joined = components(len(names), codes[copies["first"]], codes[copies["second"]])
+    if len(merged := np.flatnonzero(joined != np.arange(len(names)))):
+        pairs = listing(f"{names[joined[index]]} and {names[index]}" for index in merged)
+        warn(f"Some subjects share a copy of one record, and are kept on one side of the split: {pairs}.")
+    return np.asarray(names, dtype=object)[joined[codes]]
+
+
+def group_names(segments: Segments, level: str) -> np.ndarray:
+    """The group of each window. A linked group takes the name of its first record."""
+    table, records = segments.table, segments.records.index
+    if level == "segment":
+        return (table["record"] + ":" + table.groupby("record").cumcount().astype(str)).to_numpy(object)
+    if level == "record":
+        return table["record"].to_numpy(object)
+    if level == "subject":
+        if not segments.has_subjects:
+            raise EpinetError(f"split.by=subject: {segments.name} names no subjects. Its strictest split is linked.")
+        of_record = _subject_groups(segments)
+    else:
+        pairs = correlated_pairs(segments.probes, segments.probe_lengths)
+        of_record = records.to_numpy(object)[components(len(records), pairs["first"], pairs["second"])]
+    return of_record[records.get_indexer(table["record"])]
+
+
+def stratified_folds(targets: np.ndarray, groups: np.ndarray, folds: int, seed: int) -> list[np.ndarray]:
+    """The held-out indices of each fold. `groups` are whole numbers, of at least `folds` values."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The least populated class")
+        if len(np.unique(groups)) == len(groups) and np.bincount(targets).max() >= folds:
+            return [test for _, test in StratifiedKFold(folds, shuffle=True, random_state=seed).split(targets, targets)]
+        # The splitter orders groups by their class counts and shuffles only ties. Counts rounded to powers
+        # of two keep the balance, and let records of unequal length fall differently with each seed.
+        cells, counts = np.unique(np.column_stack([groups, targets]), axis=0, return_counts=True)
+        weights = 2 ** np.round(np.log2(np.maximum(counts / max(counts.min(), counts.max() / 64), 1))).astype(int)
+        weights *= -(-folds // int(np.bincount(cells[:, 1], weights).max()))
+        group, target = np.repeat(cells, weights, axis=0).T
+        splitter = StratifiedGroupKFold(folds, shuffle=True, random_state=seed)
+        held_out = [np.unique(group[test]) for _, test in splitter.split(target, target, group)]
+    for fold in np.flatnonzero([len(held) == 0 for held in held_out]):
+        fullest = int(np.argmax([len(held) for held in held_out]))
+        held_out[fold], held_out[fullest] = held_out[fullest][:1], held_out[fullest][1:]
+    return [np.flatnonzero(np.isin(groups, held)) for held in held_out]
+
+
+def _hold_out(targets: np.ndarray, groups: np.ndarray, test_size: float, seed: int) -> np.ndarray:
+    # A group of several classes counts as its rarest, so that rare seizures land on both sides.
+    rarity = np.argsort(np.argsort(np.bincount(targets), kind="stable"))
+    strata = pd.Series(rarity[targets]).groupby(groups).min()
+    try:
+        _, test = next(StratifiedShuffleSplit(1, test_size=test_size, random_state=seed).split(strata, strata))
+    except ValueError as error:
+        raise EpinetError(
+            f"Holding out {test_size:.0%} of {len(strata)} groups cannot put every class on both sides. "
+            "Change the share held out, or add data."
+        ) from error
+    return np.flatnonzero(np.isin(groups, strata.index[test]))
+
+
+def make_folds(split: Split, segments: Segments, groups: np.ndarray, seed: int) -> list[Fold]:
+    codes, names = pd.factorize(groups)
+    targets, level = segments.targets, split.level(segments)
+    if split.scheme == "kfold" and split.folds > len(names):
+        mend = f"Set split.folds={len(names)} or lower, or use split=loo." if len(names) > 1 else "Run `epinet audit`."
+        raise EpinetError(
+            f"split.folds={split.folds} is more than the {len(names)} groups of the {level} split. {mend}"
+        )
+    folds = []
+    for repeat in range(split.repeats):
+        state = int(np.random.SeedSequence([seed, repeat]).generate_state(1)[0])
+        if split.scheme == "kfold":
+            tests = stratified_folds(targets, codes, split.folds, state)
+        elif split.scheme == "holdout":
+            tests = [_hold_out(targets, codes, split.test_size, state)]
+        else:
+            tests = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        folds += [Fold(repeat, number, test) for number, test in enumerate(tests)]
+    totals = np.bincount(targets)
+    for fold in folds:
+        if (whole := np.bincount(targets[fold.test], minlength=len(totals)) == totals).any():
+            raise EpinetError(
+                f"Under the {level} split one fold holds out every window of class "
+                f"{segments.task.classes[int(np.argmax(whole))]}. Each class needs more groups."
+            )
+    return folds
+
+
+def weaker_split_warning(segments: Segments, level: str, groups: np.ndarray) -> str | None:
+    """Says so if the split parts windows that the strictest one would keep together."""
+    strictest = strictest_level(segments)
+    if level == strictest:
+        return None
+    parted = int((pd.Series(groups).groupby(group_names(segments, strictest)).nunique() > 1).sum())
+    if not parted:
+        return None
+    return (
+        f"split.by={level} can put related windows on both sides ({parted} {strictest} groups are parted), so "
+        f"the figures may be too high. split.by={strictest} is the strictest that this data allows."
+    )
