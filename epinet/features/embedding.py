@@ -1,0 +1,61 @@
+"""Delay embedding, and the choice of its delay and dimension."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import KDTree
+from scipy.special import entr
+
+_BINS = 16
+_DISTANCE_RATIO, _ATTRACTOR_RATIO = 10, 2
+_FEW_FALSE = 0.01
+_QUERIES = 256
+
+
+def embed(x: np.ndarray, dimension: int, delay: int) -> np.ndarray:
+    """Rows (xᵢ, xᵢ₊τ, …, xᵢ₊₍ₘ₋₁₎τ)."""
+    return sliding_window_view(x, (dimension - 1) * delay + 1)[:, ::delay]
+
+
+def mutual_information(x: np.ndarray, max_delay: int) -> np.ndarray:
+    """I(xₜ; xₜ₊τ) in nats for τ = 0…max_delay, on 16 equal bins (Fraser and Swinney 1986)."""
+    bins = np.minimum((_BINS * (x - x.min()) / (np.ptp(x) or 1)).astype(int), _BINS - 1)
+    curve = []
+    for delay in range(max_delay + 1):
+        pairs = _BINS * bins[: len(x) - delay] + bins[delay:]
+        joint = np.bincount(pairs, minlength=_BINS**2).reshape(_BINS, _BINS) / len(pairs)
+        curve.append(entr(joint.sum(0)).sum() + entr(joint.sum(1)).sum() - entr(joint).sum())
+    return np.array(curve)
+
+
+def choose_delay(signals: np.ndarray, max_delay: int) -> int:
+    """The median over the signals of the first minimum of the mutual information."""
+    minima = []
+    for signal in signals:
+        rising = np.flatnonzero(np.diff(mutual_information(signal, max_delay))[1:] >= 0)
+        minima.append(rising[0] + 1 if len(rising) else max_delay)
+    return int(np.median(minima))
+
+
+def false_neighbours(x: np.ndarray, dimension: int, delay: int) -> float:
+    """The share of nearest neighbours that one more coordinate tears apart (Kennel et al. 1992).
+
+    A neighbour is false when that coordinate adds over 10 times their distance, or takes it past 2 SD.
+    """
+    extended = embed(x, dimension + 1, delay)
+    queries = np.unique(np.linspace(0, len(extended) - 1, _QUERIES).astype(int))
+    distances, found = KDTree(extended[:, :-1], balanced_tree=False).query(extended[queries, :-1], k=2)
+    nearest = np.where(found[:, 0] == queries, found[:, 1], found[:, 0])
+    added = np.abs(extended[queries, -1] - extended[nearest, -1])
+    torn = added > _DISTANCE_RATIO * distances[:, 1] + 1e-9
+    return float(np.mean(torn | (np.hypot(added, distances[:, 1]) > _ATTRACTOR_RATIO * x.std())))
+
+
+def choose_dimension(signals: np.ndarray, delay: int, max_dimension: int) -> int:
+    """The first dimension with under 1% false neighbours on average, or past which they stop falling."""
+    previous = np.inf
+    for dimension in range(1, max_dimension + 1):
+        share = np.mean([false_neighbours(signal, dimension, delay) for signal in signals])
+        if share < _FEW_FALSE or share >= previous:
+            return dimension if share < _FEW_FALSE else dimension - 1
+        previous = share
+    return max_dimension

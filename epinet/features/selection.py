@@ -1,0 +1,40 @@
+"""Scores of how well single features part the classes."""
+
+import numpy as np
+from scipy.stats import chi2
+
+_FIRST_INTERVALS = 512
+
+
+def chi_square(tables: np.ndarray) -> np.ndarray:
+    """Σ (A − E)² / E over the last two axes; cells where nothing is expected add nothing."""
+    expected = tables.sum(-1, keepdims=True) * tables.sum(-2, keepdims=True) / tables.sum((-1, -2), keepdims=True)
+    return (np.square(tables - expected) / np.where(expected > 0, expected, 1)).sum((-1, -2))
+
+
+def chi_merge(values: np.ndarray, targets: np.ndarray, significance: float = 0.05) -> np.ndarray:
+    """The (intervals, classes) counts left by ChiMerge (Kerber 1992).
+
+    The two neighbouring intervals with the lowest χ² are merged until all neighbours differ significantly.
+    It starts from the distinct values, or from 512 quantiles where there are more.
+    """
+    edges = np.unique(values)
+    if len(edges) > _FIRST_INTERVALS:
+        edges = np.unique(np.quantile(values, np.linspace(0, 1, _FIRST_INTERVALS), method="lower"))
+    counts = np.zeros((len(edges), targets.max() + 1))
+    np.add.at(counts, (np.searchsorted(edges, values, "right") - 1, targets), 1)
+    critical = chi2.isf(significance, max(1, counts.shape[1] - 1))
+    while len(counts) > 1:
+        scores = chi_square(np.stack([counts[:-1], counts[1:]], axis=1))
+        lowest = int(scores.argmin())
+        if scores[lowest] >= critical:
+            break
+        counts[lowest] += counts[lowest + 1]
+        counts = np.delete(counts, lowest + 1, axis=0)
+    return counts
+
+
+def best_by_chi_square(features: np.ndarray, targets: np.ndarray, keep: int) -> np.ndarray:
+    """The indices, in order, of the `keep` columns whose ChiMerge table has the highest χ²."""
+    scores = np.array([chi_square(chi_merge(column, targets)) for column in features.T])
+    return np.sort(np.argsort(-scores, kind="stable")[:keep])

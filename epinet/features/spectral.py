@@ -1,0 +1,21 @@
+"""Features of the Fourier spectrum."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+
+def relative_intensity(x: Tensor, sfreq: float, low: float = 2, high: float = 32, step: float = 1) -> Tensor:
+    """Relative intensity ratios PSIₖ / Σ PSI (Bao et al. 2009); zeros for a window with nothing in the band.
+
+    PSIₖ sums the FFT's magnitudes from index ⌊N f / sfreq⌋ at one edge of bin k up to, not including, the next edge.
+    """
+    length = x.shape[-1]
+    edges = [math.floor(length * (low + step * k) / sfreq + 1e-9) for k in range(round((high - low) / step) + 1)]
+    spectrum = torch.fft.rfft(x - x[..., :1])[..., : edges[-1]]
+    magnitude = (spectrum.real.square() + spectrum.imag.square()).sqrt_()
+    magnitude[..., :1] = 0
+    intensity = torch.stack([magnitude[..., start:stop].sum(-1) for start, stop in itertools.pairwise(edges)], -1)
+    return intensity / intensity.sum(-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)

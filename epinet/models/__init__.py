@@ -1,0 +1,1 @@
+"""LightningModules from raw windows to class probabilities."""

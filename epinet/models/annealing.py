@@ -1,0 +1,122 @@
+"""Simulated annealing of a PNN's spread (Gong et al. 2021), as a Lightning callback."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+import torch
+from lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+from torch.nn import functional
+
+from epinet.errors import require_count, require_number
+from epinet.models.kernel import LOWEST_EXPONENT
+from epinet.models.pattern_network import PatternNetwork
+
+CACHED_DISTANCES = 1 << 27
+_BLOCK_VALUES = 1 << 17
+_SMALLEST_SPREAD = 1e-3
+_LOCAL_PATTERNS, _LOCAL_SCORED = 0.2, 0.4
+_FAR = 1e30
+
+
+class InnerError:
+    """The error in percent on the training part, each window judged without its own group."""
+
+    def __init__(self, model: PatternNetwork, groups: Tensor, cache_limit: int = CACHED_DISTANCES) -> None:
+        self._points, self._labels, self._groups = model.patterns[0], model.labels, groups
+        self._constant, self._averages = model.kernel_constant, model.averages
+        self._members = functional.one_hot(self._labels, len(model.signature.classes)).float()
+        self.size = len(self._labels)
+        self._everyone = torch.arange(self.size, device=self._points.device)
+        self._codes = groups.unique(return_inverse=True)[1]
+        self._all_weights = self._class_weights(self._everyone, self._everyone)
+        self._cached: Tensor | None = None
+        if self.size**2 <= cache_limit:
+            self._cached = torch.cat(list(self._distances(None, None)))
+
+    def _distances(self, rows: Tensor | None, columns: Tensor | None) -> Iterator[Tensor]:
+        """Blocks of squared distances, less each row's smallest so that its nearest pattern never underflows."""
+        step = max(16, _BLOCK_VALUES * torch.get_num_threads() // (self.size if columns is None else len(columns)))
+        if self._cached is not None and rows is None:
+            yield from self._cached.split(step)
+            return
+        columns = self._everyone if columns is None else columns
+        for part in (self._everyone if rows is None else rows).split(step):
+            if self._cached is not None:
+                squares = self._cached.index_select(0, part).gather(1, columns.expand(len(part), -1))
+            else:
+                squares = torch.cdist(self._points[part].double(), self._points[columns].double()).square_().float()
+                squares.masked_fill_(self._groups[part, None] == self._groups[columns], _FAR)
+            yield squares.sub_(squares.amin(1, keepdim=True))
+
+    def _class_weights(self, rows: Tensor, columns: Tensor) -> Tensor | float:
+        """One over the number of each class's patterns that each row may use."""
+        if not self._averages:
+            return 1.0
+        members = self._members[columns]
+        by_group = torch.zeros_like(self._members).index_add_(0, self._codes[columns], members)
+        return 1 / (members.sum(0) - by_group[self._codes[rows]]).clamp_min(1)
+
+    def __call__(self, spread: float, part: tuple[Tensor, Tensor] | None = None) -> float:
+        """`part` names the windows to score and those to use as patterns; without it, all are both."""
+        rows, columns = part or (None, None)
+        members = (self._members if columns is None else self._members[columns]).T.contiguous()
+        sharpness = self._constant / spread**2
+        sums = torch.cat([
+            functional.linear(squares.mul(-sharpness).clamp_(min=LOWEST_EXPONENT).exp_(), members)
+            for squares in self._distances(rows, columns)
+        ])  # fmt: skip
+        predicted = (sums * (self._class_weights(*part) if part else self._all_weights)).argmax(1)
+        return 100 * (predicted != (self._labels if rows is None else self._labels[rows])).float().mean().item()
+
+
+class SpreadAnnealing(Callback):
+    """Walks from the model's spread and leaves it at the best one seen.
+
+    The local form (LSA) scores each step on a fresh draw: 20% of the windows as patterns, half of the rest as queries.
+    """
+
+    def __init__(
+        self, local: bool, steps: int = 500, step_size: float = 0.02, temperature: float = 100, cooling: float = 0.98
+    ) -> None:
+        require_count("model.annealing.steps", steps)
+        require_number("model.annealing.step_size", step_size)
+        require_number("model.annealing.temperature", temperature)
+        require_number("model.annealing.cooling", cooling, high=1)
+        self.local, self.steps, self.step_size, self.temperature, self.cooling = (
+            local,
+            steps,
+            step_size,
+            temperature,
+            cooling,
+        )
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        model, (_, _, groups) = cast(PatternNetwork, pl_module), batch
+        inner, rng = InnerError(model, groups), np.random.default_rng(torch.initial_seed())
+
+        def energy(spread: float) -> float:
+            if not self.local:
+                return inner(spread)
+            order = torch.from_numpy(rng.permutation(inner.size)).to(model.device)
+            patterns, scored = (math.ceil(share * inner.size) for share in (_LOCAL_PATTERNS, _LOCAL_SCORED))
+            return inner(spread, (order[-scored:], order[:patterns].sort().values))
+
+        spread, temperature = float(model.spread), self.temperature
+        error = energy(spread)
+        best = error, spread
+        for step in range(self.steps):
+            candidate = max(_SMALLEST_SPREAD, spread + rng.uniform(-self.step_size, self.step_size))
+            candidate_error = energy(candidate)
+            if candidate_error < best[0]:
+                best = candidate_error, candidate
+            # The Metropolis rule, in a form that holds down to a temperature of zero.
+            if candidate_error - error <= temperature * rng.exponential():
+                spread, error = candidate, candidate_error
+            model.record(step, spread=spread, temperature=temperature, error=error)
+            temperature *= self.cooling
+        model.spread.fill_(best[1])

@@ -1,0 +1,80 @@
+"""The probabilistic neural network (Specht 1990): stored patterns, a Gaussian kernel, and a sum for each class."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from epinet.errors import require_choice, require_number
+from epinet.models.base import OneStepClassifier, Signature
+from epinet.models.examples import Examples
+from epinet.models.kernel import class_log_sums
+from epinet.models.scaling import Scaler
+
+
+class PatternNetwork(OneStepClassifier):
+    """One or more PNNs side by side. The kernel is exp(−`kernel_constant` · d² / spread²)."""
+
+    kernel_constant: ClassVar[float] = 1.0
+    patterns: Tensor
+    labels: Tensor
+    spread: Tensor
+
+    def __init__(self, signature: Signature, spread: float, pooling: str, scaling: str) -> None:
+        super().__init__(signature)
+        require_number("model.spread", spread)
+        require_choice("model.pooling", pooling, ("mean", "sum"))
+        self.averages = pooling == "mean"
+        self.scaler = Scaler(scaling)
+        self.register_buffer("patterns", torch.empty(0))
+        self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
+        self.register_buffer("spread", torch.tensor(float(spread), dtype=torch.float64))
+
+    def inputs(self, features: Tensor) -> Tensor:
+        """(N, networks, F): what each network sees."""
+        return features
+
+    def decide(self, log_sums: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Logits, and channel votes if any, from (networks, N, classes)."""
+        return log_sums[0].log_softmax(-1).clamp_min(-1e30).float(), None
+
+    def learn(self, features: Tensor, targets: Tensor, groups: Tensor) -> None:
+        self.patterns, self.labels = (
+            self.scaler.fit(self.inputs(features)).transpose(0, 1).contiguous(),
+            targets.clone(),
+        )
+
+    def add_examples(self, features: Tensor, targets: Tensor) -> None:
+        """The scaling and the spread stay as they were fitted."""
+        self.patterns = torch.cat([self.patterns, self._queries(features)], dim=1)
+        self.labels = torch.cat([self.labels, targets.to(self.labels)])
+
+    def _queries(self, features: Tensor) -> Tensor:
+        return self.scaler(self.inputs(features)).transpose(0, 1)
+
+    def _sums(
+        self, queries: Tensor, patterns: Tensor, labels: Tensor, groups: tuple[Tensor, Tensor] | None = None
+    ) -> Tensor:
+        sharpness = self.kernel_constant / float(self.spread) ** 2
+        classes = len(self.signature.classes)
+        return class_log_sums(queries, patterns, labels, classes, sharpness, average=self.averages, groups=groups)
+
+    def logits(self, features: Tensor) -> Tensor:
+        return self.decide(self._sums(self._queries(features), self.patterns, self.labels))[0]
+
+    def leave_groups_out(self, examples: Examples) -> tuple[Tensor, Tensor | None] | None:
+        features, targets, groups = (part.to(self.device) for part in examples.whole())
+        self.learn(features, targets, groups)
+        sums = self._sums(self.patterns, self.patterns, targets, (groups, groups))
+        # A group that had a say in the scaling is scored again, with a scaling that has not seen it.
+        scaler = Scaler(self.scaler.kind)
+        for network, inputs in enumerate(self.inputs(features).unbind(1)):
+            inputs = inputs.contiguous()
+            for group in scaler.deciding_groups(inputs, groups):
+                held = groups == group
+                patterns = scaler.fit(inputs[~held])
+                sums[network, held] = self._sums(scaler(inputs[held])[None], patterns[None], targets[~held])[0]
+        return self.decide(sums)
+
+    def fitted_values(self) -> dict[str, float]:
+        return {"spread": float(self.spread)}

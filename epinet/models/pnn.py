@@ -1,0 +1,71 @@
+"""Gong's classifier: wavelet statistics into a PNN whose spread is annealed."""
+
+import itertools
+import warnings
+from typing import Any
+
+import pandas as pd
+import pywt
+from lightning import Callback
+from scipy.stats import f_oneway
+from torch import Tensor
+
+from epinet.errors import EpinetError, require_choice, require_count
+from epinet.features.wavelet import STATISTICS, band_names, wavelet_statistics
+from epinet.models.annealing import SpreadAnnealing
+from epinet.models.base import Signature, combination
+from epinet.models.examples import Examples
+from epinet.models.pattern_network import PatternNetwork
+
+
+class WaveletPNN(PatternNetwork):
+    family = "pnn"
+    preferred_window = 512
+
+    def __init__(
+        self,
+        signature: Signature,
+        features: str = "mav+sd",
+        wavelet: str = "db5",
+        level: int = 5,
+        spread: float = 0.5,
+        search: str = "sa",
+        annealing: dict[str, Any] | None = None,
+        pooling: str = "mean",
+        scaling: str = "standard",
+    ) -> None:
+        super().__init__(signature, spread, pooling, scaling)
+        require_count("model.level", level)
+        require_choice("model.search", search, ("sa", "lsa", "fixed"))
+        if wavelet not in pywt.wavelist(kind="discrete"):
+            raise EpinetError(f"model.wavelet={wavelet} is no discrete wavelet of PyWavelets. Try db5, sym4 or haar.")
+        if signature.window < 2**level:
+            raise EpinetError(
+                f"A window of {signature.window} samples is too short for {level} wavelet levels. "
+                "Raise data.window or lower model.level."
+            )
+        self.wavelet, self.level = wavelet, level
+        self._used = [STATISTICS.index(name) for name in combination("model.features", features, STATISTICS)]
+        self._annealing = None if search == "fixed" else SpreadAnnealing(search == "lsa", **(annealing or {}))
+
+    def extract(self, filtered: Tensor) -> Tensor:
+        return wavelet_statistics(filtered, self.wavelet, self.level)
+
+    def inputs(self, features: Tensor) -> Tensor:
+        return features[:, :, self._used].flatten(1)[:, None]
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [self._annealing] if self._annealing else []
+
+    def leave_groups_out(self, examples: Examples) -> tuple[Tensor, Tensor | None] | None:
+        # A spread annealed on all the data would have seen every held-out group.
+        return None if self._annealing else super().leave_groups_out(examples)
+
+    def tables(self, examples: Examples) -> dict[str, pd.DataFrame]:
+        values = examples.features().flatten(1).double().numpy()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A constant feature has no F, and its cell stays empty.
+            anova = f_oneway(*(values[examples.targets == target] for target in set(examples.targets)))
+        names = itertools.product(self.signature.channels, map(str.upper, STATISTICS), band_names(self.level))
+        table = pd.DataFrame(names, columns=["channel", "statistic", "band"])
+        return {"anova": table.assign(F=anova.statistic, p=anova.pvalue)}

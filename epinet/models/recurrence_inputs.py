@@ -1,0 +1,119 @@
+"""What Onay's three classifiers share: one embedding, the recurrence measures, their selection and scaling."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor, nn
+
+from epinet.errors import EpinetError, require_count, require_number
+from epinet.features.embedding import choose_delay, choose_dimension, embed
+from epinet.features.recurrence import MEASURES, radius_for_rate, recurrence_measures
+from epinet.features.selection import best_by_chi_square
+from epinet.models.base import Signature
+from epinet.models.examples import Examples
+from epinet.models.scaling import Scaler
+
+_MAX_DELAY, _MAX_DIMENSION = 30, 10
+_SHORTEST_WINDOW = 32
+_EMBEDDING_SIGNALS = 48
+_PLOTTED_POINTS = 512
+_REMEMBERED = 200_000
+
+# Folds mostly choose the same embedding, so a process measures each window once. Keys are content and settings.
+_measured: dict[tuple[Any, ...], np.ndarray] = {}
+
+
+class RecurrenceInputs(nn.Module):
+    """From standardised windows to the scaled, selected measures. `keep` counts measures for each channel."""
+
+    embedding: Tensor
+    selected: Tensor
+
+    def __init__(
+        self,
+        signature: Signature,
+        dimension: int | None = None,
+        delay: int | None = None,
+        threshold: float = 1.5,
+        rate: float | None = None,
+        theiler: int = 1,
+        shortest_line: int = 2,
+        keep: int = 6,
+    ) -> None:
+        super().__init__()
+        for key, value in (("dimension", dimension), ("delay", delay)):
+            if value is not None:
+                require_count(f"model.rqa.{key}", value)
+        if rate is not None:
+            require_number("model.rqa.rate", rate, high=1)
+        require_number("model.rqa.threshold", threshold)
+        require_count("model.rqa.theiler", theiler, 0)
+        require_count("model.rqa.shortest_line", shortest_line)
+        require_count("model.rqa.keep", keep)
+        if keep > len(MEASURES):
+            raise EpinetError(f"model.rqa.keep={keep} is more than the {len(MEASURES)} measures.")
+        if signature.window < (shortest := max(_SHORTEST_WINDOW, 2 * (dimension or 1) * (delay or 1))):
+            raise EpinetError(
+                f"A window of {signature.window} samples is too short for this recurrence analysis, "
+                f"which needs at least {shortest}. Raise data.window."
+            )
+        self.signature, self.width = signature, keep * len(signature.channels)
+        self._given = dimension, delay
+        self._settings: dict[str, Any] = {
+            "threshold": threshold,
+            "rate": rate,
+            "theiler": theiler,
+            "shortest": shortest_line,
+        }
+        self.scaler = Scaler("standard")
+        self.register_buffer("embedding", torch.ones(2, dtype=torch.int64))
+        self.register_buffer("selected", torch.zeros(self.width, dtype=torch.int64))
+
+    def _measures(self, windows: Tensor) -> Tensor:
+        signals = windows.flatten(0, 1).cpu().numpy()
+        dimension, delay = self.embedding.tolist()
+        keys = [(hashlib.sha256(s.tobytes()).digest(), dimension, delay, *self._settings.values()) for s in signals]
+        if len(_measured) > _REMEMBERED:
+            _measured.clear()
+        if new := [row for row, key in enumerate(keys) if key not in _measured]:
+            found = recurrence_measures(
+                signals[new], dimension, delay, threads=torch.get_num_threads(), **self._settings
+            )
+            _measured.update(zip((keys[row] for row in new), found, strict=True))
+        return torch.from_numpy(np.stack([_measured[key] for key in keys])).view(len(windows), -1).to(windows)
+
+    def fit(self, examples: Examples) -> Tensor:
+        """Fit on the training part, and give its inputs."""
+        windows = examples.features(examples.sample(_EMBEDDING_SIGNALS)).double().numpy()
+        signals = windows[np.arange(len(windows)), np.arange(len(windows)) % windows.shape[1]]
+        (dimension, delay), half = self._given, self.signature.window // 2
+        delay = delay or choose_delay(signals, max(1, min(_MAX_DELAY, half // (dimension or _MAX_DIMENSION))))
+        dimension = dimension or choose_dimension(signals, delay, min(_MAX_DIMENSION, half // delay))
+        self.embedding = torch.tensor([dimension, delay])
+        measures = torch.cat([self._measures(block) for block in examples.blocks(self.signature.batch_size)])
+        self.selected = torch.from_numpy(best_by_chi_square(measures.numpy(), examples.targets, self.width))
+        return self.scaler.fit(measures[:, self.selected])
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.scaler(self._measures(windows)[:, self.selected])
+
+    def fitted_values(self) -> dict[str, float]:
+        return dict(zip(("dimension", "delay"), self.embedding.tolist(), strict=True))
+
+    def plots(self, examples: Examples) -> dict[str, np.ndarray]:
+        """The corner of the recurrence plot of each class's first window, recurrences in black."""
+        dimension, delay = self.embedding.tolist()
+        plots = {}
+        for target, position in zip(*np.unique(examples.targets, return_index=True), strict=True):
+            signal, rate = examples.features(np.array([position]))[0, 0].double().numpy(), self._settings["rate"]
+            radius = (
+                radius_for_rate(signal, dimension, delay, rate) if rate else self._settings["threshold"] * signal.std()
+            )
+            points = embed(signal, dimension, delay)[:_PLOTTED_POINTS]
+            plots[f"recurrence/{self.signature.classes[target]}"] = (cdist(points, points) > radius)[::-1].astype(
+                np.float32
+            )
+        return plots

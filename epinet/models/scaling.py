@@ -1,0 +1,45 @@
+"""Feature scaling, fitted on the training part and saved with the model."""
+
+import torch
+from torch import Tensor, nn
+
+from epinet.errors import require_choice
+
+
+class Scaler(nn.Module):
+    """`standard`: mean 0, SD 1. `minmax`: [0, 1]. `symmetric`: [−1, 1]. A constant feature becomes 0."""
+
+    offset: Tensor
+    gain: Tensor
+
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        require_choice("model.scaling", kind, ("standard", "minmax", "symmetric", "none"))
+        self.kind = kind
+        self.register_buffer("offset", torch.empty(0))
+        self.register_buffer("gain", torch.empty(0))
+
+    def fit(self, features: Tensor) -> Tensor:
+        """Fit on (N, …) features and give them scaled."""
+        low, high = features.amin(0), features.amax(0)
+        if self.kind == "standard":
+            offset, width = features.mean(0), features.std(0, correction=0)
+        elif self.kind == "minmax":
+            offset, width = low, high - low
+        else:
+            offset, width = (low + high) / 2, (high - low) / 2
+        # Differences at the level of rounding are no signal to be blown up.
+        varies = high - low > 1e-6 * torch.maximum(low.abs(), high.abs()) + 1e-12
+        self.offset, self.gain = offset, torch.where(varies, 1 / width, 0)
+        if self.kind == "none":
+            self.offset, self.gain = torch.zeros_like(low), torch.ones_like(low)
+        return self(features)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return (features - self.offset) * self.gain
+
+    def deciding_groups(self, features: Tensor, groups: Tensor) -> Tensor:
+        """The groups without which this scaler might come out differently, for (N, F) features."""
+        if self.kind in ("standard", "none"):
+            return groups.unique() if self.kind == "standard" else groups[:0]
+        return groups[torch.cat([features.argmin(0), features.argmax(0)])].unique()
