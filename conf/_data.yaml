@@ -1,0 +1,12 @@
+# @package data
+# The keys that every data set has.
+root: null
+sfreq: null # Hz, for files that do not say
+window: null # samples; null takes it from the model and the data
+overlap: 0.0 # share of a window
+max_windows: null # for each record, from its start
+channels: null # a list of names, or `common`
+resample: null # Hz
+highpass: null # Hz
+lowpass: null # Hz
+positive: null # the class that sensitivity refers to, of two

@@ -1,0 +1,11 @@
+# @package model
+# The keys that every gradient-trained model has, at the values of the default recipe.
+epochs: 40
+batch_size: 16
+optimizer: adam # or sgd
+lr: 0.003
+momentum: 0.9
+weight_decay: 0.01
+schedule: one_cycle # or constant
+label_smoothing: 0.05
+balance: true # draw the classes equally often where one outnumbers another threefold

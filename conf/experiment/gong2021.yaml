@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /model: pnn
+  - override /data: bonn
+  - override /split: holdout
+
+data:
+  task: C-D
+split:
+  by: segment
+  repeats: 10
+  test_size: 0.3

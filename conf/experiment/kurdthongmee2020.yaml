@@ -1,0 +1,16 @@
+# @package _global_
+defaults:
+  - override /model: cnn11
+  - override /data: bonn
+
+split:
+  by: record
+model:
+  epochs: 150
+  batch_size: 3
+  lr: 0.001
+  weight_decay: 0.0
+  schedule: constant
+  label_smoothing: 0.0
+  scaling: window
+  augment: false

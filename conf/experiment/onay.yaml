@@ -1,0 +1,15 @@
+# @package _global_
+# By itself, the paper's best result; with -m, all twelve.
+defaults:
+  - override /model: rqa_mlp
+  - override /data: bonn
+
+data:
+  task: AB-CD
+split:
+  by: record
+hydra:
+  sweeper:
+    params:
+      data.task: AB-E,AB-CD,AB-CDE,CD-E
+      model: rqa_knn,rqa_svm,rqa_mlp

@@ -1,0 +1,10 @@
+# @package _global_
+# Gong's SA-PPNN: annealing with the kernel spread over all cores.
+defaults:
+  - gong2021
+  - _self_
+
+workers: 1
+threads: all
+model:
+  search: sa

@@ -1,0 +1,18 @@
+defaults:
+  - train
+  - _self_
+
+search:
+  dir: searches/${data.name} # the study; give the same folder again to resume or to join it
+  trials: 30 # finished trials in the whole study, or null
+  minutes: null # for this process, or null
+  screening_epochs: 10
+  folds: 3 # inner folds that score a trial
+  test_size: 0.2 # the share of groups that the search never sees
+  space:
+    max_pairs: 5
+    filters: [4, 8, 16, 32, 64, 96, 128]
+    kernels: [2, 3, 4, 5, 6, 7, 8]
+    strides: [2, 3, 4]
+    dense: [16, 32, 64]
+    max_parameters: 500000

@@ -1,0 +1,31 @@
+defaults:
+  - _self_
+  - data: demo
+  - model: cnn11
+  - split: kfold
+  - trainer: default
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+workers: auto # folds fitted at once; changes no result
+threads: 1 # for each fold, or `all`
+refit: true # fit once more on all the data, for model.ckpt
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}_${model.name}_${data.name}
+  # epinet writes .hydra/ itself, once it knows that the folder holds no other run.
+  output_subdir: null
+  help:
+    app_name: epinet train
+    template: |
+      usage: epinet train [-m] [KEY=VALUE ...]
+
+      Cross-validate a model. -m sweeps over comma-separated values; hydra.run.dir=DIR names the run folder.
+
+      == Choices ==
+      $APP_CONFIG_GROUPS
+      == Keys, with their values for this command line ==
+      $CONFIG

@@ -1,0 +1,80 @@
+"""The `epinet` command. Nothing heavy is imported until a command has its arguments."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from epinet import __version__
+from epinet.errors import EpinetError, EpinetWarning
+from epinet.terminal import note
+
+COMMANDS = {
+    "train": "cross-validate a model, and save it",
+    "audit": "look for leaks in a data set",
+    "search": "search for a CNN architecture",
+    "inspect": "show what a recording holds",
+    "predict": "classify recordings with a saved model",
+    "add": "add recordings to a saved PNN, without refitting",
+    "detect": "find the seizures in a long recording",
+    "score": "score detected seizures against a reference",
+    "compare": "rank runs, and test their differences",
+    "export": "write a convolutional model as ONNX",
+    "reproduce": "run the five papers' experiments",
+}
+
+
+def show_warnings_plainly() -> None:
+    """Print each of epinet's warnings once, as one line."""
+    shown: set[str] = set()
+    original = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+        if not issubclass(category, EpinetWarning):
+            original(message, category, *rest, **named)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            note(f"warning: {message}")
+
+    warnings.showwarning = show
+    warnings.simplefilter("always", EpinetWarning)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="epinet",
+        usage="epinet COMMAND [ARGUMENTS]",
+        description="Classify epilepsy from EEG. A research tool, not a medical device.\n\ncommands:\n"
+        + "\n".join(f"  {name:<10} {purpose}" for name, purpose in COMMANDS.items()),
+        epilog="`epinet COMMAND --help` tells more.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"epinet {__version__}")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    command = _parser().parse_args(arguments[:1] or ["--help"]).command
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            show_warnings_plainly()
+            parser = argparse.ArgumentParser(prog=f"epinet {command}", description=COMMANDS[command])
+            importlib.import_module(f"epinet.cli.{command}").run(parser, arguments[1:])
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (EpinetError, OSError) as error:
+        note(f"error: {error}")
+        return 1
+    except KeyboardInterrupt:
+        note("Interrupted.")
+        return 130
+    return 0

@@ -1,0 +1,77 @@
+"""One self-contained HTML page for a run."""
+
+import base64
+from pathlib import Path
+
+import numpy as np
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from epinet.evaluation import figures, tables
+from epinet.evaluation.metrics import verdicts
+from epinet.evaluation.run import Run, flattened
+from epinet.storage import write_text
+from epinet.terminal import interval, percent
+
+_MISTAKES = 6
+
+
+def _embedded(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(figures.png(figure)).decode()
+
+
+def _people(run: Run) -> tables.Table:
+    predictions = run.predictions
+    header = ["Person", "True", "Verdict", "Windows", "Windows right (%)"]
+    if (predictions["subject"] == "").any():
+        return tables.Table(header, [])
+    decided = verdicts(predictions, run.metrics["classes"], "subject")
+    rows = []
+    for person, own in predictions.groupby("subject"):
+        verdict = ["n/a"] if decided is None else decided.loc[decided["subject"] == person, "predicted"].unique()
+        right = (own["label"] == own["predicted"]).mean()
+        rows.append([person, ", ".join(own["label"].unique()), ", ".join(verdict), f"{len(own):,}", percent(right)])
+    return tables.Table(header, sorted(rows, key=lambda row: float(row[-1])))
+
+
+def _mistakes(run: Run, windows: np.ndarray) -> list[dict[str, object]]:
+    """The most confident mistakes, one from a record."""
+    table = run.predictions.assign(confidence=figures.confidences(run))
+    wrong = table[table["label"] != table["predicted"]].sort_values("confidence", ascending=False, kind="stable")
+    data = run.metrics["data"]
+    return [
+        {
+            **row,
+            "picture": _embedded(
+                figures.trace_figure(windows[position], data["channels"], data["sfreq"], row["start_s"])
+            ),
+        }
+        for position, row in wrong.drop_duplicates("record").head(_MISTAKES).to_dict("index").items()
+    ]
+
+
+def write_report(run: Run, windows: np.ndarray) -> None:
+    """`run.predictions` must be indexed by position in `windows`."""
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters.update(percent=percent, interval=interval)
+    plots = {
+        "Confusion matrix, in windows": figures.confusion_figure(run),
+        "ROC, with the area under each curve": figures.roc_figure(run),
+        "Calibration; larger dots hold more windows": figures.calibration_figure(run),
+        "The spread over folds": figures.folds_figure(run),
+    }
+    page = environment.get_template("report.html.j2").render(
+        run=run,
+        metrics=run.metrics,
+        settings=flattened(run.config),
+        headline=tables.headline(run),
+        per_class=tables.per_class(run),
+        per_channel=tables.per_channel(run),
+        people=_people(run),
+        plots={caption: _embedded(figure) for caption, figure in plots.items()},
+        curves={name.replace("_", " "): _embedded(figure) for name, figure in figures.curve_figures(run).items()},
+        mistakes=_mistakes(run, windows),
+    )
+    write_text(run.folder / "report.html", page)

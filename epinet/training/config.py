@@ -1,0 +1,90 @@
+"""Hydra configs to plain dictionaries, and the DataModule that a config names."""
+
+import difflib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException, MissingConfigException
+from hydra.utils import get_class
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from epinet.data.segments import Segments
+from epinet.errors import EpinetError, listing
+from epinet.models.registry import model_class
+
+Config = dict[str, Any]
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries conf/ inside the package; a checkout has it beside.
+CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if (folder / "train.yaml").is_file())
+_TEXT_KEYS = ("data.root", "data.labels", "data.positive", "data.subject_pattern", "model.layers", "search.dir",
+              "hydra.run.dir", "hydra.sweep.dir")  # fmt: skip
+
+
+def quoted(text: object) -> str:
+    """Any text as one value in Hydra's override grammar."""
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), str(text)) + "'"
+
+
+def friendly(override: str, sweeping: bool = False) -> str:
+    """Let paths and layer descriptions go unquoted, and any of Lightning's Trainer arguments go without a `+`."""
+    key, equals, value = override.partition("=")
+    if key in _TEXT_KEYS and equals and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
+        return f"{key}={','.join(map(quoted, value.split(',') if sweeping else [value]))}"
+    return f"++{override}" if key.startswith("trainer.") and equals else override
+
+
+@contextmanager
+def config_errors() -> Iterator[None]:
+    """Turn Hydra's long reports into a line or two."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        choices = f"; choose from {listing(error.options, 20)}" if error.options else ""
+        raise EpinetError(f"{group or 'config'}={name} is unknown{choices}.") from error
+    except (HydraException, OmegaConfBaseException) as error:
+        lines = str(error).strip().splitlines() or [str(error.__cause__)]
+        if key := re.match(r"Could not override '([^']+)'", lines[0]):
+            names = {
+                name for file in CONF.rglob("*.yaml") for name in re.findall(r"(?m)^ *(\w+):", file.read_text("utf-8"))
+            }
+            leaf = key[1].rpartition(".")[2]
+            close = [] if leaf in names else difflib.get_close_matches(leaf, sorted(names), 1)
+            hint = f"Did you mean {close[0]}?" if close else "Add --help to the same command to list its keys."
+            raise EpinetError(f"{key[1]} is no key of this model, data set or command. {hint}") from error
+        if "Ambiguous value" in lines[0] or "Sweep parameters" in lines[0]:
+            raise EpinetError(f"{lines[0]}. Add -m to sweep over the values, or write a list as [a,b].") from error
+        raise EpinetError(f"The arguments cannot be read: {lines[0]}. Write each as KEY=VALUE.") from error
+
+
+def plain(config: DictConfig) -> Config:
+    return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def compose_config(overrides: Sequence[str], name: str = "train") -> Config:
+    # The caller may be a Hydra application itself.
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with config_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
+            return plain(compose(name, [friendly(override) for override in overrides]))
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def load_segments(config: Mapping[str, Any]) -> Segments:
+    options = dict(config["data"])
+    module_class = get_class(options.pop("_target_"))
+    try:
+        module = module_class(**options, model_window=model_class(config["model"]).preferred_window)
+    except TypeError as error:
+        raise EpinetError(f"data={options.get('name')}: {str(error).rpartition('() ')[2]}.") from error
+    module.setup()
+    return module.segments

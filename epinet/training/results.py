@@ -1,0 +1,103 @@
+"""Turns the folds' answers into the files of a finished run."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epinet import __version__
+from epinet.data.segments import Segments
+from epinet.data.splits import Fold
+from epinet.evaluation.metrics import summarise
+from epinet.evaluation.report import write_report
+from epinet.evaluation.run import FORMAT, Run
+from epinet.inference.checkpoint import load_model
+from epinet.inference.latency import latency_ms
+from epinet.models.base import Classifier
+from epinet.storage import write_csv, write_json
+from epinet.training.boards import write_summary
+from epinet.training.fitting import Scored
+from epinet.training.run_folder import RunFolder
+
+Answers = list[tuple[Fold, Scored]]
+
+
+def predictions_table(segments: Segments, groups: np.ndarray, answers: Answers) -> pd.DataFrame:
+    """A row for each held-out window, indexed by the window's position in the data set."""
+    rows, sizes = np.concatenate([fold.test for fold, _ in answers]), [len(fold.test) for fold, _ in answers]
+    probabilities = np.concatenate([scored.probabilities for _, scored in answers]).astype(float)
+    classes = segments.task.classes
+    table = segments.table.iloc[rows].assign(
+        repeat=np.repeat([fold.repeat for fold, _ in answers], sizes),
+        fold=np.repeat([fold.fold for fold, _ in answers], sizes),
+        group=groups[rows],
+        predicted=np.array(classes, dtype=object)[probabilities.argmax(1)],
+    )
+    table = table[["repeat", "fold", "record", "subject", "group", "start_s", "label", "predicted"]]
+    return table.assign(**{f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)})
+
+
+def _channel_votes(segments: Segments, predictions: pd.DataFrame, answers: Answers) -> pd.DataFrame | None:
+    votes = [scored.votes for _, scored in answers if scored.votes is not None]
+    if not votes:
+        return None
+    named = np.array(segments.task.classes, dtype=object)[np.concatenate(votes)]
+    columns = {f"vote_{channel}": column for channel, column in zip(segments.channels, named.T, strict=True)}
+    return predictions[["repeat", "fold", "record", "start_s", "label"]].assign(**columns)
+
+
+def write_results(
+    folder: RunFolder,
+    config: Mapping[str, Any],
+    segments: Segments,
+    model: Classifier,
+    groups: np.ndarray,
+    split: Mapping[str, Any],
+    answers: Answers,
+    seconds: float,
+) -> None:
+    predictions = predictions_table(segments, groups, answers)
+    fits = pd.DataFrame([{"repeat": f.repeat, "fold": f.fold, "seconds": s.seconds, **s.fitted} for f, s in answers])
+    metrics: dict[str, Any] = {
+        "format": FORMAT,
+        "model": config["model"]["name"],
+        "classes": list(segments.task.classes),
+        "positive": segments.task.positive if len(segments.task.classes) == 2 else None,
+        "split": dict(split),
+        "parameters": model.trained_parameters(),
+        "seconds": round(seconds, 2),
+        "latency_ms": latency_ms(load_model(folder.checkpoint).classifier) if folder.checkpoint.is_file() else None,
+        "fitted": fits.drop(columns=["repeat", "fold"]).mean().to_dict(),
+        "versions": {
+            "epinet": __version__,
+            "python": platform.python_version(),
+            **{name: version(name) for name in ("torch", "lightning", "numpy", "scikit-learn")},
+        },
+        "data": {
+            "name": segments.name,
+            "hash": segments.digest,
+            "simulated": segments.simulated,
+            "caveat": segments.caveat,
+            "windows": len(segments.table),
+            "records": len(segments.records),
+            "channels": list(segments.channels),
+            "sfreq": segments.sfreq,
+            "window": segments.windows.shape[-1],
+        },
+        **summarise(predictions, segments.task.classes, segments.task.positive),
+    }
+    if (votes := _channel_votes(segments, predictions, answers)) is not None:
+        write_csv(folder.path / "channel_votes.csv", votes)
+        metrics["channel_accuracy"] = {
+            c: float((votes[f"vote_{c}"] == votes["label"]).mean()) for c in segments.channels
+        }
+    write_csv(folder.path / "predictions.csv", predictions)
+    write_csv(folder.path / "fits.csv", fits)
+    run = Run(folder.path, dict(config), metrics, predictions)
+    write_summary(folder.board(), run)
+    write_report(run, segments.windows)
+    # Last, since it marks the run as finished.
+    write_json(folder.path / "metrics.json", metrics)

@@ -1,0 +1,48 @@
+"""Shares one machine's cores among the jobs of a sweep."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from epinet.machine import exit_with, usable_cores
+
+LAUNCHER_PID = "EPINET_LAUNCHER_PID"
+
+
+def cores_for_job(launcher: Mapping[str, Any], cores: int) -> int | None:
+    """A job's share where the launcher runs several on this machine; None where a job has what it finds."""
+    target = str(launcher.get("_target_"))
+    if target.endswith("JoblibLauncher"):
+        jobs = launcher.get("n_jobs") or 1
+        return max(1, cores // max(1, jobs if jobs > 0 else cores + 1 + jobs))
+    if target.endswith("LocalLauncher"):
+        return min(cores, launcher.get("cpus_per_task") or 1)
+    return None
+
+
+@contextmanager
+def share_of_machine(launcher: Mapping[str, Any], sweep_folder: Path) -> Iterator[int]:
+    """Wait for a free share and give its number of cores. Some launchers start all jobs at once."""
+    cores = usable_cores()
+    launcher_pid = int(os.environ.get(LAUNCHER_PID, os.getpid()))
+    if launcher_pid == os.getpid() or (share := cores_for_job(launcher, cores)) is None:
+        yield cores
+        return
+    exit_with(launcher_pid)
+    slots = [FileLock(sweep_folder / f".slot{number}.lock", timeout=0) for number in range(cores // share)]
+    while True:
+        for slot in slots:
+            with suppress(Timeout):
+                slot.acquire()
+            if slot.is_locked:
+                try:
+                    yield share
+                finally:
+                    slot.release()
+                return
+        time.sleep(0.5)
