@@ -10,3 +10,6 @@ split:
   by: segment
   repeats: 10
   test_size: 0.3
+model:
+  annealing:
+    scan: 0

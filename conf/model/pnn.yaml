@@ -8,6 +8,7 @@ pooling: mean # or sum
 spread: 0.5 # the fixed value, or where the annealing starts
 search: sa # or lsa, or fixed
 annealing:
+  scan: 60 # spreads from 0.04 to 4 to try for a better start; the paper has none
   steps: 500
   step_size: 0.02
   temperature: 100

@@ -63,6 +63,7 @@ def _load(folder: Path) -> tuple[Windowed, list[str]]:
         index["sfreq"],
         index["record_samples"],
         index["digest"],
+        index["source_digest"],
     )
     return windowed, index["warnings"]
 
@@ -83,6 +84,7 @@ def _store(folder: Path, windowed: Windowed, heard: list[str]) -> None:
             "sfreq": windowed.sfreq,
             "record_samples": windowed.record_samples,
             "digest": windowed.digest,
+            "source_digest": windowed.source_digest,
             "warnings": heard,
         },
     )

@@ -68,8 +68,9 @@ class GuineaBissauDataModule(EEGDataModule):
         if not entries:
             raise EpinetError(f"{root}: holds no files like signal-1.csv.gz.\n{_BY_HAND}")
         if len(entries) != _PEOPLE:
+            lacking = f" (no {listing(absent)})" if absent else ""
             warn(
-                f"{root}: has {len(entries)} of the {_PEOPLE} people{' (no ' + listing(absent) + ')' if absent else ''}. "
+                f"{root}: has {len(entries)} of the {_PEOPLE} people{lacking}. "
                 "Results will not compare with published ones."
             )
         return entries

@@ -31,6 +31,7 @@ class EEGDataModule(LightningDataModule):
 
     simulated: ClassVar[bool] = False
     caveat: ClassVar[str] = ""
+    name: str
     segments: Segments
 
     def __init__(

@@ -133,7 +133,7 @@ def _from_bids(root: Path, column: str | None, sfreq: float | None, problems: li
 
 def _one_spelling(entries: list[Entry], field: str) -> list[Entry]:
     """`P01` and `p01` are one person: taking them for two would leak."""
-    first: dict[str, str] = {}
+    first: dict[str, Any] = {}
     unified = []
     for entry in entries:
         value = getattr(entry, field)

@@ -43,6 +43,7 @@ class Windowed:
     table: a row a window, with record, subject ("" where unknown), start_s and label.
     records: a row a record, indexed by name, with its metadata as text.
     probes: (records, a few channels, time): each record's beginning, standardised, then zeros; for finding links.
+    digest: of the windows and the table. source_digest: of the records and labels, however they are cut.
     """
 
     windows: np.ndarray
@@ -54,6 +55,7 @@ class Windowed:
     sfreq: float
     record_samples: int | None
     digest: str
+    source_digest: str
 
 
 @dataclass(frozen=True)

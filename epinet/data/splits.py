@@ -84,16 +84,18 @@ def stratified_folds(targets: np.ndarray, groups: np.ndarray, folds: int, seed: 
     """The held-out indices of each fold. `groups` are whole numbers, of at least `folds` values."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The least populated class")
-        if len(np.unique(groups)) == len(groups) and np.bincount(targets).max() >= folds:
-            return [test for _, test in StratifiedKFold(folds, shuffle=True, random_state=seed).split(targets, targets)]
-        # The splitter orders groups by their class counts and shuffles only ties. Counts rounded to powers
-        # of two keep the balance, and let records of unequal length fall differently with each seed.
+        # The group splitter orders groups by their class counts and shuffles only ties. Counts rounded to powers of
+        # two keep the balance, let records of unequal length fall differently with each seed, and give the same
+        # folds whatever the window.
         cells, counts = np.unique(np.column_stack([groups, targets]), axis=0, return_counts=True)
         weights = 2 ** np.round(np.log2(np.maximum(counts / max(counts.min(), counts.max() / 64), 1))).astype(int)
         weights *= -(-folds // int(np.bincount(cells[:, 1], weights).max()))
         group, target = np.repeat(cells, weights, axis=0).T
-        splitter = StratifiedGroupKFold(folds, shuffle=True, random_state=seed)
-        held_out = [np.unique(group[test]) for _, test in splitter.split(target, target, group)]
+        if len(np.unique(group)) == len(group):
+            parts = StratifiedKFold(folds, shuffle=True, random_state=seed).split(target, target)
+        else:
+            parts = StratifiedGroupKFold(folds, shuffle=True, random_state=seed).split(target, target, group)
+        held_out = [np.unique(group[test]) for _, test in parts]
     for fold in np.flatnonzero([len(held) == 0 for held in held_out]):
         fullest = int(np.argmax([len(held) for held in held_out]))
         held_out[fold], held_out[fullest] = held_out[fullest][:1], held_out[fullest][1:]

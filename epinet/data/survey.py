@@ -148,7 +148,7 @@ def survey(entries: Sequence[Entry], options: Windowing, problems: list[str]) ->
     sfreq = float(options.resample or max(rates, key=lambda rate: (rates[rate], -rate)))
     if len(rates) > 1 and not options.resample:
         warn(
-            f"The records have several rates ({listing(f'{r:g}' for r in rates)} Hz); all are resampled to {sfreq:g} Hz."
+            f"The records have several rates ({listing(f'{r:g}' for r in rates)} Hz); all are brought to {sfreq:g} Hz."
         )
     for key in ("highpass", "lowpass"):
         if (cutoff := getattr(options, key)) and cutoff >= sfreq / 2:

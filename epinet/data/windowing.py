@@ -1,7 +1,7 @@
 """Cuts a data set's records into labelled windows, one chunk at a time."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import numpy as np
@@ -41,7 +41,11 @@ def _standardised_probe(beginning: np.ndarray, sfreq: float, highpass: float | N
 
 
 def _cut(
-    recording: Recording, plan: Plan, options: Windowing, beginning: list[np.ndarray]
+    recording: Recording,
+    plan: Plan,
+    options: Windowing,
+    beginning: list[np.ndarray],
+    hash_source: Callable[[bytes], None],
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield start times and windows, and collect the record's first samples in `beginning`."""
     indices, left = recording.pick(plan.channels), options.max_windows
@@ -51,6 +55,7 @@ def _cut(
         for chunk in recording.stream(stretch, indices, plan.sfreq):
             if sum(part.shape[1] for part in beginning) < _PROBE_SAMPLES[1]:
                 beginning.append(chunk[probed, : _PROBE_SAMPLES[1]])
+            hash_source(chunk.T.astype(np.float32).tobytes())
             starts, windows = cutter.feed(chunk)
             yield stretch.onset + starts[:left] / plan.sfreq, windows[:left]
             left = None if left is None else max(0, left - len(starts))
@@ -68,15 +73,16 @@ def cut_windows(plan: Plan, options: Windowing, sink: IO[bytes], problems: list[
     probe_length = min(longest, int(np.clip(_PROBE_VALUES // (probed * len(plan.records)), *_PROBE_SAMPLES)))
     probes, probe_lengths = np.zeros((len(plan.records), probed, probe_length), np.float32), []
     rows: list[tuple[str, str, float, str]] = []
-    described, digest = {}, hashlib.sha256()
+    described, digest, source_digest = {}, hashlib.sha256(), hashlib.sha256()
     with terminal.progress("Cutting windows") as advance:
         for position, record in enumerate(plan.records):
             advance(position / len(plan.records))
             entry = record.entry
             beginning: list[np.ndarray] = []
+            source_digest.update(ascii((entry.record, entry.subject, entry.label, entry.seizures)).encode())
             try:
                 recording = record.recording()
-                for starts_s, windows in _cut(recording, plan, options, beginning):
+                for starts_s, windows in _cut(recording, plan, options, beginning, source_digest.update):
                     for window in windows:
                         content = window.tobytes()
                         sink.write(content)
@@ -104,4 +110,5 @@ def cut_windows(plan: Plan, options: Windowing, sink: IO[bytes], problems: list[
         plan.sfreq,
         plan.record_samples,
         digest.hexdigest(),
+        source_digest.hexdigest(),
     )

@@ -54,7 +54,7 @@ def choose_dimension(signals: np.ndarray, delay: int, max_dimension: int) -> int
     """The first dimension with under 1% false neighbours on average, or past which they stop falling."""
     previous = np.inf
     for dimension in range(1, max_dimension + 1):
-        share = np.mean([false_neighbours(signal, dimension, delay) for signal in signals])
+        share = sum(false_neighbours(signal, dimension, delay) for signal in signals) / len(signals)
         if share < _FEW_FALSE or share >= previous:
             return dimension if share < _FEW_FALSE else dimension - 1
         previous = share

@@ -1,10 +1,13 @@
 """Counts the lines of a recurrence plot from two bit-packed rows of its upper triangle at a time."""
 
+from typing import Any
+
 import numba
 import numpy as np
 from numba import uint64
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
+trailing_zeros: Any = numbers.trailing_zeros
 _ONE, _TOP = np.uint64(1), np.uint64(63)
 # Multiplying by this gathers the lowest bit of eight bytes into the top byte.
 _GATHER = np.uint64(0x0102040810204080)

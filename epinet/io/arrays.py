@@ -59,7 +59,7 @@ def _leaves(struct_fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _label_list(value: Any) -> list[str] | None:
     items = [item.get("labels") if isinstance(item, dict) else item for item in np.atleast_1d(value).ravel()]
-    return [item.strip() for item in items] if items and all(isinstance(item, str) for item in items) else None
+    return [str(item).strip() for item in items] if items and all(isinstance(item, str) for item in items) else None
 
 
 def read_mat(path: Path, sfreq: float | None) -> Recording:
@@ -83,9 +83,8 @@ def read_mat(path: Path, sfreq: float | None) -> Recording:
     rates = [float(value) for name, value in leaves if name in _RATE_NAMES and isinstance(value, int | float)]
     if len(set(rates)) > 1:
         raise EpinetError(f"{path}: states several sampling rates ({listing(rates)}). Keep one, named `fs`.")
-    names = next(
-        (found for key in _LABEL_NAMES for name, v in leaves if name == key and (found := _label_list(v))), None
-    )
+    named = (_label_list(value) for key in _LABEL_NAMES for name, value in leaves if name == key)
+    names = next(filter(None, named), None)
     values = _time_last(chosen[0][1])
     units = [value for name, value in leaves if name in ("unit", "units") and isinstance(value, str)]
     if units:

@@ -10,12 +10,16 @@ from epinet.errors import EpinetError
 
 _ZERO_CROSSINGS = 10
 _MAX_UPSAMPLING = 100
+_RATE_ERROR = 1e-6
 
 
 def rate_ratio(source: float, target: float) -> Fraction:
     if target > _MAX_UPSAMPLING * source:
         raise EpinetError(f"A rate of {source:g} Hz is too low to resample to {target:g} Hz. Check the rate.")
-    return Fraction(target / source).limit_denominator(max(20_000, round(source)))
+    # The simplest fraction that drifts by under a tenth of a second a day keeps the filter short.
+    exact = Fraction(target / source)
+    fractions = (exact.limit_denominator(10**digits) for digits in range(2, 14))
+    return next(fraction for fraction in fractions if abs(fraction / exact - 1) <= _RATE_ERROR)
 
 
 @functools.lru_cache(maxsize=8)
@@ -36,6 +40,7 @@ class Resampler:
     def __init__(self, source: float, target: float) -> None:
         ratio = rate_ratio(source, target)
         self._up, self._down = ratio.numerator, ratio.denominator
+        self._taps: np.ndarray
         self._taps, self._delay = (np.ones(1), 0) if ratio == 1 else _lowpass(self._up, self._down)
         self._reach = len(self._taps) // self._up + 1
         self._held: np.ndarray | None = None

@@ -34,7 +34,7 @@ def _is_counter(values: np.ndarray) -> bool:
 def _is_ramp(values: np.ndarray) -> bool:
     """Whether the values rise throughout, as no EEG does."""
     steps = np.diff(values)
-    return len(values) > 8 and bool(np.all(steps >= 0)) and np.mean(steps > 0) > 0.25
+    return len(values) > 8 and bool(np.all(steps >= 0) and np.mean(steps > 0) > 0.25)
 
 
 def _rate_from_times(seconds: np.ndarray, grid: Grid, source: object) -> float | None:
@@ -71,7 +71,8 @@ def _preamble_rate(grid: Grid) -> float | None:
 def read_signal_table(content: bytes, source: object, sfreq: float | None) -> Recording:
     grid = read_grid(text.decode(content, source), source)
     stated = _preamble_rate(grid)
-    names, rows = [], []
+    names: list[str] = []
+    rows: list[np.ndarray] = []
     for position, column in enumerate(grid.columns):
         name, unit = _name_and_unit(grid.header[position]) if grid.header else ("", "")
         unit = grid.units[position].strip("[]()") if grid.units else unit

@@ -18,6 +18,7 @@ CACHED_DISTANCES = 1 << 27
 _BLOCK_VALUES = 1 << 17
 _SMALLEST_SPREAD = 1e-3
 _LOCAL_PATTERNS, _LOCAL_SCORED = 0.2, 0.4
+_SCANNED = (0.04, 4.0)
 _FAR = 1e30
 
 
@@ -75,23 +76,26 @@ class InnerError:
 class SpreadAnnealing(Callback):
     """Walks from the model's spread and leaves it at the best one seen.
 
+    Steps of 0.02 seldom carry the walk further than 0.3, so it can first `scan` that many spreads for a better start.
     The local form (LSA) scores each step on a fresh draw: 20% of the windows as patterns, half of the rest as queries.
     """
 
     def __init__(
-        self, local: bool, steps: int = 500, step_size: float = 0.02, temperature: float = 100, cooling: float = 0.98
+        self,
+        local: bool,
+        steps: int = 500,
+        step_size: float = 0.02,
+        temperature: float = 100,
+        cooling: float = 0.98,
+        scan: int = 0,
     ) -> None:
+        require_count("model.annealing.scan", scan, 0)
         require_count("model.annealing.steps", steps)
         require_number("model.annealing.step_size", step_size)
         require_number("model.annealing.temperature", temperature)
         require_number("model.annealing.cooling", cooling, high=1)
-        self.local, self.steps, self.step_size, self.temperature, self.cooling = (
-            local,
-            steps,
-            step_size,
-            temperature,
-            cooling,
-        )
+        self.local, self.steps, self.step_size = local, steps, step_size
+        self.temperature, self.cooling, self.scan = temperature, cooling, scan
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -99,19 +103,20 @@ class SpreadAnnealing(Callback):
         model, (_, _, groups) = cast(PatternNetwork, pl_module), batch
         inner, rng = InnerError(model, groups), np.random.default_rng(torch.initial_seed())
 
-        def energy(spread: float) -> float:
+        def draw() -> tuple[Tensor, Tensor] | None:
             if not self.local:
-                return inner(spread)
+                return None
             order = torch.from_numpy(rng.permutation(inner.size)).to(model.device)
             patterns, scored = (math.ceil(share * inner.size) for share in (_LOCAL_PATTERNS, _LOCAL_SCORED))
-            return inner(spread, (order[-scored:], order[:patterns].sort().values))
+            return order[-scored:], order[:patterns].sort().values
 
-        spread, temperature = float(model.spread), self.temperature
-        error = energy(spread)
+        starts, part = [float(model.spread), *np.geomspace(*_SCANNED, self.scan).tolist()], draw()
+        errors = [inner(start, part) for start in starts]
+        error, spread, temperature = min(errors), starts[int(np.argmin(errors))], self.temperature
         best = error, spread
         for step in range(self.steps):
             candidate = max(_SMALLEST_SPREAD, spread + rng.uniform(-self.step_size, self.step_size))
-            candidate_error = energy(candidate)
+            candidate_error = inner(candidate, draw())
             if candidate_error < best[0]:
                 best = candidate_error, candidate
             # The Metropolis rule, in a form that holds down to a temperature of zero.

@@ -30,8 +30,8 @@ class Signature(Task):
 
     @classmethod
     def of(cls, segments: Segments) -> "Signature":
-        shape = (segments.channels, segments.sfreq, segments.windows.shape[-1])
-        return cls(*vars(segments.task).values(), *shape, segments.highpass, segments.lowpass)
+        taken = {name: getattr(segments, name) for name in ("channels", "sfreq", "highpass", "lowpass")}
+        return cls(**vars(segments.task), **taken, window=segments.windows.shape[-1])
 
     @property
     def batch_size(self) -> int:
@@ -124,7 +124,7 @@ class Classifier(LightningModule):
 class OneStepClassifier(Classifier):
     """A model that is not trained by gradient: its one batch is the whole training part."""
 
-    scoring_batch = 1024
+    scoring_batch: ClassVar[int | None] = 1024
 
     def __init__(self, signature: Signature) -> None:
         super().__init__(signature)

@@ -54,7 +54,7 @@ class Batches:
         self.bundle, self._epoch = 1, 0
         counts = np.bincount(examples.targets)
         is_imbalanced = balance and counts.max() > _IMBALANCED * counts[counts > 0].min()
-        self._chances = 1 / counts[examples.targets] / np.count_nonzero(counts) if is_imbalanced else None
+        self.chances = 1 / counts[examples.targets] / np.count_nonzero(counts) if is_imbalanced else None
 
     @staticmethod
     def _share() -> tuple[int, int]:
@@ -72,7 +72,7 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         rng, count = np.random.default_rng([self.examples.seed, self._epoch]), len(self.examples)
         self._epoch += 1
-        order = rng.permutation(count) if self._chances is None else rng.choice(count, count, p=self._chances)
+        order = rng.permutation(count) if self.chances is None else rng.choice(count, count, p=self.chances)
         rank, processes = self._share()
         order = np.resize(order, math.ceil(count / processes) * processes)[rank::processes]
         for begin in range(0, len(order), self.bundle * self.batch_size):
@@ -157,16 +157,16 @@ class GradientClassifier(Classifier):
         self._seen.clear()
 
     def configure_optimizers(self) -> Any:
-        recipe = self.recipe
+        recipe, trained = self.recipe, [parameter for parameter in self.parameters() if parameter.requires_grad]
         shared: dict[str, Any] = {"lr": recipe.lr, "weight_decay": recipe.weight_decay}
         # Lightning cannot clip gradients inside a fused step under mixed precision.
         shared["fused"] = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         optimizer: torch.optim.Optimizer
         if recipe.optimizer == "sgd":
-            optimizer = torch.optim.SGD(self.parameters(), momentum=recipe.momentum, **shared)
+            optimizer = torch.optim.SGD(trained, momentum=recipe.momentum, **shared)
         else:
             # The epsilon is Keras's, which the papers used.
-            optimizer = torch.optim.AdamW(self.parameters(), betas=(recipe.momentum, 0.999), eps=1e-7, **shared)
+            optimizer = torch.optim.AdamW(trained, betas=(recipe.momentum, 0.999), eps=1e-7, **shared)
         if recipe.schedule == "constant":
             return optimizer
         steps = self._batches.steps * (self.trainer.max_epochs or 1)

@@ -1,0 +1,58 @@
+"""Fixed descriptions of a window at several time scales, in absolute amplitude."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from epinet.features.conditioning import FLAT
+
+
+def response_statistics(x: Tensor, kernels: Tensor, dilations: Sequence[int]) -> Tensor:
+    """(N, 4, channels × dilations × kernels) from x (N, channels, time) and kernels (channels, kernels, taps).
+
+    For each response h, with z = h / RMS(h): log RMS(h) and mean log(1 + |h|) tell its size, log mean |z| how
+    peaked it is, and asinh(mean z³) to which side.
+    """
+    taps, parts = kernels.shape[-1], []
+    for dilation in dilations:
+        length = x.shape[-1] - (taps - 1) * dilation
+        response = kernels @ torch.stack([x[..., tap * dilation : tap * dilation + length] for tap in range(taps)], -2)
+        squares, sizes = response.square(), response.abs()
+        rms = squares.mean(-1).sqrt() + FLAT
+        skew = (squares * response).mean(-1) / rms**3
+        parts.append(
+            torch.stack([rms.log(), (sizes + 1).log().mean(-1), ((sizes.mean(-1) + FLAT) / rms).log(), skew.asinh()], 1)
+        )
+    return torch.stack(parts, -2).flatten(2)
+
+
+def short_spectra(x: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    """The real and imaginary parts of the FFT of half-overlapping Hann frames: (…, frames, length / 2 + 1)."""
+    frames = x.unfold(-1, length, length // 2)
+    taper = torch.sin(torch.pi * torch.arange(length, device=x.device, dtype=x.dtype) / length).square()
+    spectra = torch.view_as_real(torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * taper))
+    return spectra[..., 0], spectra[..., 1]
+
+
+def mean_log_power(real: Tensor, imaginary: Tensor) -> Tensor:
+    """The mean over frames of log |X|²; unlike the log of the mean, it shrugs off a brief artefact."""
+    return (real.square() + imaginary.square() + FLAT).log().mean(-2)
+
+
+def level_frames(real: Tensor, imaginary: Tensor) -> tuple[Tensor, Tensor]:
+    """(N, channels, frames, bins) spectra with every frame at the same power, so that no artefact dominates."""
+    size = (real.square() + imaginary.square()).mean((1, 3), keepdim=True).sqrt() + FLAT
+    return real / size, imaginary / size
+
+
+def band_correlations(real: Tensor, imaginary: Tensor, edges: Sequence[int]) -> Tensor:
+    """Pearson's r of every pair of channels within each band of FFT bins: (N, bands × pairs)."""
+    channels, parts = real.shape[1], []
+    pairs = [first * channels + second for first, second in itertools.combinations(range(channels), 2)]
+    for low, high in itertools.pairwise(edges):
+        band = torch.cat([real[..., low:high], imaginary[..., low:high]], -1).flatten(2)
+        band = band / (band.square().sum(-1, keepdim=True).sqrt() + FLAT)
+        parts.append((band @ band.transpose(1, 2)).flatten(1)[:, pairs])
+    return torch.cat(parts, 1)

@@ -1,0 +1,48 @@
+"""What a recording holds, as plain values."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from epinet.io.channels import canonical
+from epinet.io.recording import Recording, check_finite
+
+
+def _moments(recording: Recording, indices: list[int]) -> list[tuple[float, float]]:
+    """Each signal's mean and population SD at its own rate, merged chunk by chunk (Chan et al. 1979)."""
+    counts, means, squares = np.zeros((3, len(indices)))
+    for arrays in (arrays for stretch in recording.stretches for arrays in stretch.chunks(indices) if indices):
+        for row, values in enumerate(arrays):
+            check_finite(
+                values, f"{recording.source}: channel {recording.signals[indices[row]].name}", int(counts[row])
+            )
+            shift, share = values.mean() - means[row], len(values) / (counts[row] + len(values))
+            squares[row] += len(values) * values.var() + shift**2 * counts[row] * share
+            means[row] += shift * share
+            counts[row] += len(values)
+    return list(zip(means.tolist(), np.sqrt(squares / counts).tolist(), strict=True))
+
+
+def describe(recording: Recording) -> dict[str, Any]:
+    eeg = recording.eeg if recording.channels else []
+    signals = [recording.signals[index] for index in eeg]
+    return {
+        "format": 1,
+        "duration_s": recording.duration,
+        "start": recording.start.isoformat(" ") if recording.start else None,
+        "channels": [
+            {
+                "name": s.name,
+                "matched_as": canonical(s.name),
+                "sfreq": s.sfreq,
+                "samples": s.samples,
+                "mean_uv": mean,
+                "std_uv": sd,
+            }
+            for s, (mean, sd) in zip(signals, _moments(recording, eeg), strict=True)
+        ],
+        "left_out": [{"name": s.name, "sfreq": s.sfreq, "unit": s.unit} for s in recording.signals if not s.is_eeg],
+        "gaps": [(a.onset + a.duration, b.onset) for a, b in itertools.pairwise(recording.stretches)],
+        "annotations": [note._asdict() for note in recording.annotations],
+    }

@@ -1,0 +1,142 @@
+"""`model=epinet`: a kernel machine on fixed multi-scale features, beside a small CNN trained on crops."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from epinet.errors import EpinetError, require_count, require_number
+from epinet.features.conditioning import FLAT, centre, standardise
+from epinet.features.filter_bank import (
+    band_correlations,
+    level_frames,
+    mean_log_power,
+    response_statistics,
+    short_spectra,
+)
+from epinet.models.base import Signature
+from epinet.models.examples import Examples
+from epinet.models.gradient import Batches, GradientClassifier
+from epinet.models.kernel_ridge import KernelRidge
+
+_SHORTEST_WINDOW = 32
+_MOST_CHANNELS = 64
+_KERNELS, _LEAST_KERNELS_A_CHANNEL, _TAPS = 48, 4, 9
+_DILATIONS = (1, 2, 3, 5, 8, 13, 21, 34)
+_BAND_EDGES_HZ = (1, 4, 8, 13, 30, 46)
+_RIDGE_WIDTH, _RIDGE_PARAMETERS, _RIDGE_WINDOWS = 8192, 80_000, 4000
+_WIDTHS, _CROP = (16, 24, 32, 48, 64), 1024
+
+
+class CropNetwork(nn.Module):
+    """Five strided convolutions of a crop and its derivative; every layer's mean and SD, and the amplitude, decide."""
+
+    def __init__(self, channels: int, classes: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(
+            nn.Sequential(
+                nn.Conv2d(inputs, width, (1, 7), (1, 2), (0, 3), bias=False), nn.BatchNorm2d(width), nn.ReLU()
+            )
+            for inputs, width in zip((2 * channels, *_WIDTHS), _WIDTHS, strict=False)
+        )
+        pooled = 2 * sum(_WIDTHS) + channels
+        self.head = nn.Sequential(nn.BatchNorm1d(pooled), nn.Dropout(0.2), nn.Linear(pooled, classes))
+
+    def forward(self, crops: Tensor) -> Tensor:
+        pooled = [(centre(crops).square().mean(-1).sqrt() + FLAT).log()]
+        steps = functional.pad(crops[..., 1:] - crops[..., :-1], (1, 0))
+        # As a one-row image with channels last, which the CPU convolves about twice as fast.
+        maps = standardise(torch.cat([crops, steps], 1)).transpose(1, 2).contiguous()[:, None].permute(0, 3, 1, 2)
+        for layer in self.layers:
+            maps = layer(maps)
+            mean = maps.mean((2, 3))
+            pooled += [mean, ((maps * maps).mean((2, 3)) - mean * mean).clamp_min(0).add(1e-4).sqrt()]
+        return self.head(torch.cat(pooled, 1))
+
+
+class Hybrid(GradientClassifier):
+    """The two parts are fitted apart, and their log-probabilities are averaged with `cnn_share` for the CNN."""
+
+    family = "epinet"
+    exportable = True
+    kernels: Tensor
+    mixing: Tensor
+
+    def __init__(self, signature: Signature, min_steps: int = 700, cnn_share: float = 0.4, **recipe: Any) -> None:
+        super().__init__(signature, **recipe)
+        require_count("model.min_steps", min_steps, 0)
+        require_number("model.cnn_share", cnn_share, high=1, zero=True)
+        if signature.window < _SHORTEST_WINDOW:
+            raise EpinetError(
+                f"A window of {signature.window} samples is too short for this model, which needs at "
+                f"least {_SHORTEST_WINDOW}. Raise data.window."
+            )
+        self.min_steps, self.cnn_share = min_steps, cnn_share
+        window, given, classes = signature.window, len(signature.channels), len(signature.classes)
+        channels = self._channels = min(given, _MOST_CHANNELS)
+        self._crop = min(window, _CROP)
+        self._dilations = [dilation for dilation in _DILATIONS if (_TAPS - 1) * dilation <= window / 2]
+        self._frame = 2 ** max(3, min(math.ceil(math.log2(signature.sfreq)), math.floor(math.log2(window)), 9))
+        edges = (round(hertz * self._frame / signature.sfreq) for hertz in _BAND_EDGES_HZ)
+        self._edges = sorted({1, *(min(max(edge, 2), self._frame // 2) for edge in list(edges)[1:])})
+
+        # Drawn the same for every fit, since the features are computed once for all folds.
+        generator = torch.Generator().manual_seed(0)
+        each = max(_LEAST_KERNELS_A_CHANNEL, _KERNELS // channels)
+        kernels = torch.randn(channels, each, _TAPS, generator=generator)
+        self.register_buffer("kernels", functional.normalize(kernels - kernels.mean(-1, keepdim=True), dim=-1))
+        mixed = channels if given > channels else 0
+        self.register_buffer("mixing", torch.randn(mixed, given, generator=generator) / math.sqrt(given))
+
+        blocks = [channels * each * len(self._dilations)] * 4 + [channels * (self._frame // 2 + 1)]
+        blocks += [(len(self._edges) - 1) * math.comb(channels, 2)] * 2 if channels > 1 else []
+        self._described = sum(blocks)
+        self.ridge = KernelRidge(blocks, classes, min(_RIDGE_WIDTH, _RIDGE_PARAMETERS // classes))
+        self.network = CropNetwork(channels, classes)
+
+    def extract(self, filtered: Tensor) -> Tensor:
+        """The fixed features, then the samples themselves."""
+        signals = centre(self.mixing @ filtered if len(self.mixing) else filtered)
+        spectra = short_spectra(signals, self._frame)
+        parts = [response_statistics(signals, self.kernels, self._dilations), mean_log_power(*spectra)]
+        if self._channels > 1:
+            parts += [band_correlations(*frames, self._edges) for frames in (spectra, level_frames(*spectra))]
+        return torch.cat([part.flatten(1) for part in (*parts, signals)], 1)
+
+    def _signals(self, features: Tensor) -> Tensor:
+        return features[:, self._described :].unflatten(1, (self._channels, self.signature.window))
+
+    def prepare_fit(self, examples: Examples) -> Batches:
+        batches, rng = super().prepare_fit(examples), np.random.default_rng(examples.seed)
+        positions = np.arange(len(examples))
+        if len(examples) > _RIDGE_WINDOWS:
+            positions = np.sort(rng.choice(positions, _RIDGE_WINDOWS, replace=False, p=batches.chances))
+        blocks = np.array_split(positions, math.ceil(len(positions) / self.signature.batch_size))
+        described = torch.cat([examples.features(block)[:, : self._described].clone() for block in blocks])
+        targets = torch.from_numpy(examples.targets[positions])
+        weights = torch.ones(len(targets)) if batches.chances is None else 1 / targets.bincount()[targets]
+        self.ridge.fit(described, targets, examples.groups[positions], weights / weights.mean(), examples.seed)
+        return batches
+
+    def default_epochs(self, examples: Examples) -> int:
+        return max(self.recipe.epochs, round(self.min_steps / math.ceil(len(examples) / self.recipe.batch_size)))
+
+    def training_logits(self, features: Tensor) -> Tensor:
+        # Batch normalisation needs two crops, even from a last batch of one window.
+        signals = self._signals(features).expand(max(2, len(features)), -1, -1)
+        starts = torch.randint(self.signature.window - self._crop + 1, (len(signals),)).tolist()
+        crops = [signal[:, start : start + self._crop] for signal, start in zip(signals, starts, strict=True)]
+        return self.network(torch.stack(crops))[: len(features)]
+
+    def logits(self, features: Tensor) -> Tensor:
+        window, signals = self.signature.window, self._signals(features)
+        starts = np.linspace(0, window - self._crop, math.ceil(window / self._crop)).astype(int).tolist()
+        crops = torch.stack([signals[..., start : start + self._crop] for start in starts], 1)
+        learned = self.network(crops.flatten(0, 1)).log_softmax(-1).unflatten(0, (-1, len(starts))).mean(1)
+        return self.cnn_share * learned + (1 - self.cnn_share) * self.ridge(features[:, : self._described])
+
+    def fitted_values(self) -> dict[str, float]:
+        return {"ridge_penalty": float(self.ridge.penalty)}
