@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from epinet import __version__
-from epinet.errors import EpinetError
+from epinet.errors import EpinetError, warn
 from epinet.inference.familiarity import Reference
 from epinet.io.limits import open_zip
 from epinet.models.base import Classifier, Signature
@@ -45,6 +45,10 @@ class SavedModel:
                 batch = torch.from_numpy(np.array(windows[begin : begin + size], np.float32, order="C"))
                 parts.append(self.classifier(batch.to(self.classifier.device)).cpu().numpy())
         return np.concatenate(parts)
+
+    def warn_if_simulated(self) -> None:
+        if self.origin.get("simulated"):
+            warn("This model was trained on simulated EEG, and says nothing about real recordings.")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         save_model(Path(path), self.classifier, self.reference, self.origin)

@@ -6,12 +6,14 @@ import numpy as np
 import torch
 
 from epinet.data.segments import Segments
+from epinet.errors import warn
 from epinet.features.conditioning import FLAT, band_pass, centre
 from epinet.features.statistics import hjorth
 from epinet.models.base import Signature
 
 _SAMPLED_WINDOWS = 512
-_MARGINS = (2.0, 1.25)
+# Name, unit, and the factor by which a recording may lie outside the training range.
+_TRAITS = (("SD", "µV", 2.0), ("mean frequency", "Hz", 1.25))
 
 
 def traits(windows: np.ndarray, signature: Signature) -> np.ndarray:
@@ -37,20 +39,33 @@ class Reference:
         low, high = np.percentile(seen if len(seen) else np.zeros((1, 2)), [1, 99], axis=0).tolist()
         return cls(tuple(low), tuple(high), segments.record_samples)
 
-    def doubt(self, seen: np.ndarray) -> str | None:
-        """How the typical one of these traits lies outside the training data's, if it does."""
-        if not len(seen):
-            return "it is flat throughout"
-        doubts = [
-            f"its {name} is {value:.3g} {unit}, against {low:.3g} to {high:.3g} in training"
-            for (name, unit), value, low, high, margin in zip(
-                (("SD", "µV"), ("mean frequency", "Hz")),
-                np.median(seen, axis=0),
-                self.low,
-                self.high,
-                _MARGINS,
-                strict=True,
-            )
-            if not low / margin <= value <= high * margin
-        ]
-        return " and ".join(doubts) or None
+
+class TraitSample:
+    """The traits of windows spread evenly over a recording of any length, in bounded memory."""
+
+    def __init__(self, signature: Signature) -> None:
+        self._signature, self._every, self._count = signature, 1, 0
+        self._kept: list[np.ndarray] = []
+
+    def add(self, windows: np.ndarray) -> None:
+        for window in windows:
+            if self._count % self._every == 0:
+                self._kept.append(traits(window, self._signature))
+            self._count += 1
+            if len(self._kept) == _SAMPLED_WINDOWS:
+                self._kept, self._every = self._kept[::2], 2 * self._every
+
+    def warn_if_unlike(self, reference: Reference, source: str) -> None:
+        if not self._kept:
+            return
+        doubts = ["it is flat throughout"]
+        if len(seen := np.concatenate(self._kept)):
+            doubts = [
+                f"its {name} is {value:.3g} {unit}, against {low:.3g} to {high:.3g} in training"
+                for (name, unit, margin), value, low, high in zip(
+                    _TRAITS, np.median(seen, axis=0), reference.low, reference.high, strict=True
+                )
+                if not low / margin <= value <= high * margin
+            ]
+        if doubts:
+            warn(f"{source} is unlike the training data: {' and '.join(doubts)}. Check its units and rate.")

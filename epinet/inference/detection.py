@@ -1,0 +1,55 @@
+"""The detector over a whole recording, and its timeline picture."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epinet import terminal
+from epinet.errors import listing, warn
+from epinet.evaluation import figures
+from epinet.inference.checkpoint import SavedModel
+from epinet.inference.detector import Detector, channels_for
+from epinet.io.events import Event
+from epinet.io.recording import Recording
+from epinet.machine import computing, usable_cores
+
+
+def detect_recording(
+    model: SavedModel, recording: Recording, on_score: Callable[[float, float], None] | None = None, **options: Any
+) -> list[Event]:
+    indices, sfreq = channels_for(model, recording), model.signature.sfreq
+    names = [recording.signals[index].name for index in indices] if len(model.signature.channels) == 1 else None
+    if names and recording.left_out:
+        warn(f"Left out as not EEG: {listing(recording.left_out, 40)}.")
+    model.warn_if_simulated()
+    detector, events = Detector(model, sfreq, names, on_score=on_score, **options), []
+    with computing(usable_cores()), terminal.progress(f"Scanning {Path(recording.source).name}") as advance:
+        for stretch in recording.stretches:
+            events += detector.gap(max(stretch.onset, detector.seconds))
+            for chunk in recording.stream(stretch, indices, sfreq):
+                events += detector.feed(chunk)
+                advance(detector.seconds / recording.duration)
+        return events + detector.finish(recording.source)
+
+
+def save_timeline(
+    path: Path, recording: Recording, scores: Sequence[tuple[float, float]], events: Sequence[Event], threshold: float
+) -> None:
+    unit, name = next(
+        pair
+        for pair in ((3600, "Hours"), (60, "Minutes"), (1, "Seconds"))
+        if recording.duration > 3 * pair[0] or pair[0] == 1
+    )
+    figure, axes = figures.canvas(10, 2.8)
+    times, values = np.array(scores).reshape(-1, 2).T
+    for stretch in recording.stretches:
+        within = slice(*np.searchsorted(times, [stretch.onset, stretch.onset + stretch.duration]))
+        axes.plot(times[within] / unit, values[within], color=figures.BLUE, linewidth=0.8)
+    for event in events:
+        axes.axvspan(event.onset / unit, event.end / unit, color=figures.ORANGE, alpha=0.35)
+    axes.axhline(threshold, color=figures.GREY, linestyle=":")
+    axes.set(xlim=(0, recording.duration / unit), ylim=(0, 1.02), xlabel=name, ylabel="Seizure score")
+    axes.set_title(f"{Path(recording.source).name}: {len(events)} detected, shaded", loc="left", fontsize=10)
+    figures.save_png(path, figure)

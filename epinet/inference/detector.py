@@ -1,0 +1,158 @@
+"""Finds seizures in a stream of EEG, chunk by chunk, for files and for live use alike."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
+from epinet.features.conditioning import FLAT
+from epinet.inference.checkpoint import SavedModel
+from epinet.inference.event_tracker import EventTracker, Rule
+from epinet.inference.familiarity import TraitSample
+from epinet.io import channels as labels
+from epinet.io.events import Event
+from epinet.io.recording import Recording, check_finite, check_rate, from_array
+from epinet.io.resampling import Resampler
+from epinet.io.windows import WindowCutter
+
+_HOPS_A_WINDOW = 4
+_FLAT_S = 0.5
+_WINDOWS_AT_ONCE = 32
+
+
+def seizure_targets(model: SavedModel, seizure_class: str | None) -> list[int]:
+    signature = model.signature
+    if seizure_class is not None:
+        require_choice("--seizure-class", seizure_class, signature.classes)
+    elif not signature.seizure_classes:
+        raise EpinetError(
+            f"The model has no seizure class; its classes are {listing(signature.classes)}. Train on "
+            "data with seizures, or name the class with --seizure-class."
+        )
+    return [signature.classes.index(name) for name in ([seizure_class] if seizure_class else signature.seizure_classes)]
+
+
+def channels_for(model: SavedModel, recording: Recording) -> list[int]:
+    """A one-channel model runs on every EEG channel; any other needs its own."""
+    return recording.eeg if len(model.signature.channels) == 1 else recording.pick(model.signature.channels)
+
+
+class Detector:
+    """Feed (channels, time) chunks in µV; each call gives the events that have ended. `finish` gives the last.
+
+    `channels` names a chunk's rows, by default as the model does. `hop` and `min_duration` are seconds; `smooth` is
+    an odd number of windows to average; `on_score` hears each window's time and smoothed score.
+    """
+
+    def __init__(
+        self,
+        model: SavedModel,
+        sfreq: float,
+        channels: Sequence[str] | None = None,
+        *,
+        threshold: float = 0.5,
+        hop: float | None = None,
+        min_duration: float = 10.0,
+        smooth: int = 3,
+        min_channels: int = 1,
+        seizure_class: str | None = None,
+        on_score: Callable[[float, float], None] | None = None,
+    ) -> None:
+        signature = model.signature
+        self._targets = seizure_targets(model, seizure_class)
+        check_rate("Detector", sfreq)
+        require_number("threshold", threshold, high=1)
+        require_number("min_duration", min_duration, zero=True)
+        require_count("smooth", smooth)
+        require_count("min_channels", min_channels)
+        if smooth % 2 == 0:
+            raise EpinetError(f"smooth={smooth} must be odd, so that it centres on a window.")
+        if hop is not None:
+            require_number("hop", hop, high=(signature.window + 1) / signature.sfreq)
+        names = list(channels or signature.channels)
+        self._width = len(names)
+        layout = from_array("The stream", np.zeros((len(names), 1)), sfreq, names)
+        self._rows = channels_for(model, layout)
+        self._by_channel = len(signature.channels) == 1
+        self._names = [layout.signals[row].name for row in self._rows] if self._by_channel else []
+        if len(self._names) == 1 and labels.is_unnamed(self._names[0]):
+            self._names = []
+        if min_channels > max(1, len(self._names)):
+            raise EpinetError(f"min_channels={min_channels} needs a one-channel model and at least that many channels.")
+        self._model, self._sfreq, self._on_score = model, sfreq, on_score
+        self._rule = Rule(threshold, smooth, min_duration, min_channels)
+        self._hop = max(1, round(hop * signature.sfreq) if hop else signature.window // _HOPS_A_WINDOW)
+        self._sample, self._windows = TraitSample(signature), 0
+        self._begin(0.0)
+
+    def _begin(self, onset: float) -> None:
+        signature = self._model.signature
+        self._onset, self._fed = onset, 0
+        self._resampler = Resampler(self._sfreq, signature.sfreq)
+        self._cutter = WindowCutter(signature.window, self._hop)
+        self._tracker = EventTracker(self._rule, self._names, onset, self._hop / signature.sfreq, self._on_score)
+
+    @property
+    def seconds(self) -> float:
+        """The time reached, gaps included."""
+        return self._onset + self._fed / self._sfreq
+
+    def _flat(self, windows: np.ndarray) -> np.ndarray:
+        """Which channels of each window stand still for half a second: far quieter than any training window."""
+        length = windows.shape[-1]
+        block = min(length, max(2, round(_FLAT_S * self._model.signature.sfreq)))
+        blocks = windows[..., : length - length % block].reshape(*windows.shape[:2], -1, block)
+        quietest = np.minimum(np.ptp(blocks, axis=-1).min(-1), np.ptp(windows[..., -block:], axis=-1))
+        return quietest < max(FLAT, self._model.reference.low[0] / 4)
+
+    def _scores(self, windows: np.ndarray) -> np.ndarray:
+        """(windows, channels or 1), NaN where flat."""
+        flat = self._flat(windows)
+        if self._by_channel:
+            inputs = windows[~flat][:, None]
+        else:
+            flat = flat.mean(1, keepdims=True) >= 0.5
+            inputs = windows[~flat[:, 0]]
+        scores = np.full(flat.shape, np.nan)
+        scores[~flat] = self._model.probabilities(inputs)[:, self._targets].sum(1)
+        return scores
+
+    def _advance(self, chunk: np.ndarray, last: bool) -> list[Event]:
+        signature = self._model.signature
+        starts, windows = self._cutter.feed(self._resampler.feed(chunk, last))
+        self._sample.add(windows)
+        self._windows += len(windows)
+        centres, events = self._onset + (starts + signature.window / 2) / signature.sfreq, []
+        for begin in range(0, len(windows), _WINDOWS_AT_ONCE):
+            part = slice(begin, begin + _WINDOWS_AT_ONCE)
+            for centre, scores in zip(centres[part], self._scores(windows[part]), strict=True):
+                events += self._tracker.add(float(centre), scores)
+        return events + (self._tracker.finish(self.seconds) if last else [])
+
+    def feed(self, chunk: np.ndarray) -> list[Event]:
+        chunk = np.atleast_2d(np.asarray(chunk, dtype=np.float64))
+        if chunk.ndim != 2 or len(chunk) != self._width:
+            raise EpinetError(f"A chunk must have shape ({self._width}, samples), not {chunk.shape}.")
+        chunk = chunk[self._rows]
+        check_finite(chunk, "The chunk")
+        self._fed += chunk.shape[1]
+        return self._advance(chunk, last=False)
+
+    def gap(self, resume_at: float) -> list[Event]:
+        """End the present stretch; the next sample fed lies at `resume_at` seconds. No window or event spans a gap."""
+        if not resume_at >= self.seconds - 2 / self._sfreq:
+            raise EpinetError(f"A gap cannot end at {resume_at:g} s, before the {self.seconds:g} s already fed.")
+        events = self._advance(np.empty((len(self._rows), 0)), last=True)
+        self._begin(resume_at)
+        return events
+
+    def finish(self, source: str = "The stream") -> list[Event]:
+        """The last events. Warns, naming `source`, if it was too short or unlike the training data."""
+        events, signature = self.gap(self.seconds), self._model.signature
+        if not self._windows:
+            warn(
+                f"{source} is shorter than one window ({signature.window / signature.sfreq:.1f} s), so nothing "
+                "could be detected."
+            )
+        self._sample.warn_if_unlike(self._model.reference, source)
+        return events
