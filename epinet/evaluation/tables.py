@@ -61,6 +61,5 @@ def print_summary(run: Run) -> None:
     terminal.say(f"Figures are percentages; sensitivity, specificity and AUROC are {basis}.")
     if metrics["data"]["caveat"]:
         terminal.say(f"Caveat: {metrics['data']['caveat']}")
-    terminal.say(
-        f"{metrics['parameters']:,} trained parameters, {metrics['seconds']:.0f} s. Report: {run.folder / 'report.html'}"
-    )
+    terminal.say(f"{metrics['parameters']:,} trained parameters, {metrics['seconds']:.0f} s.")
+    terminal.say(f"Report: {run.folder / 'report.html'}")

@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 
 from epinet import terminal
-from epinet.data.segments import Segments
 from epinet.data.splits import Fold, Split, group_names, make_folds, strictest_level, weaker_split_warning
 from epinet.errors import require_choice, require_count, warn
 from epinet.evaluation.run import Run
@@ -65,12 +64,12 @@ def _in_one_pass(fitter: Fitter, folds: list[Fold], device: torch.device, cores:
 class Experiment:
     """A config with its data, checked as far as can be before any training."""
 
-    def __init__(self, config: Config, cores: int | None = None, segments: Segments | None = None) -> None:
+    def __init__(self, config: Config, cores: int | None = None) -> None:
         require_count("seed", config["seed"], 0)
         require_choice("refit", config["refit"], (True, False))
         self.config, self.split, self.cores = config, Split(**config["split"]), cores or usable_cores()
         self.workers, self.threads = share_cores(config["workers"], config["threads"], self.cores)
-        self.segments = segments or load_segments(config)
+        self.segments = load_segments(config)
         self.model: Classifier = build_model(config["model"], Signature.of(self.segments))
         trainer = check_trainer(config["trainer"], self.model)
         self.device = trainer.strategy.root_device
@@ -94,7 +93,7 @@ class Experiment:
         """Every fold's answers, and about how long those finished earlier had taken."""
         fitter = self.fitter(folder.scratch)
         at_once = _in_one_pass(fitter, folds, self.device, self.cores) if self.split.scheme == "loo" else None
-        earlier = at_once or [folder.load_fold(fold) for fold in folds]
+        earlier: list[Scored | None] = [*at_once] if at_once else [folder.load_fold(fold) for fold in folds]
         finished = [] if at_once else [scored for scored in earlier if scored]
         if finished:
             terminal.note(f"Going on from {len(finished)} of {len(folds)} finished folds.")
@@ -112,7 +111,11 @@ class Experiment:
 
 
 def cross_validate(
-    config: Config, path: Path, cores: int | None = None, hydra_files: Mapping[str, str] | None = None
+    config: Config,
+    path: Path,
+    cores: int | None = None,
+    hydra_files: Mapping[str, str] | None = None,
+    warn_of_split: bool = True,
 ) -> Run:
     """Fill the run folder at `path`, going on from any folds that the same config has finished there."""
     started = time.perf_counter()
@@ -122,7 +125,7 @@ def cross_validate(
     warning = weaker_split_warning(segments, level, experiment.groups)
     folder = RunFolder(path)
     with folder.claimed(config, segments.digest, hydra_files or {}):
-        if warning:
+        if warning and warn_of_split:
             warn(warning)
         if not folder.is_finished:
             terminal.note(

@@ -73,7 +73,7 @@ class Fitter:
             torch.manual_seed(seed)
             model = build_model(self.model_options, self.signature)
             batches = model.prepare_fit(examples)
-            logger, callbacks = curves and CurveLogger(curves), [_ReportProgress(gauge)] if gauge else []
+            logger, callbacks = CurveLogger(curves) if curves else None, [_ReportProgress(gauge)] if gauge else []
             trainer = make_trainer(self.trainer_options, model.default_epochs(examples), logger, callbacks)
             try:
                 trainer.fit(model, _Epoch(batches))

@@ -79,6 +79,7 @@ def write_results(
         "data": {
             "name": segments.name,
             "hash": segments.digest,
+            "source_hash": segments.source_digest,
             "simulated": segments.simulated,
             "caveat": segments.caveat,
             "windows": len(segments.table),

@@ -1,0 +1,27 @@
+"""`epinet add`"""
+
+import argparse
+from pathlib import Path
+
+from epinet import terminal
+from epinet.cli.arguments import add_model, add_reading, recordings_in, refuse_overwriting
+
+
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    add_model(parser)
+    parser.add_argument("inputs", metavar="FILE_OR_DIR", nargs="+", type=Path)
+    parser.add_argument("--label", required=True, help="their class, one of the model's")
+    parser.add_argument("--out", required=True, type=Path, metavar="new.ckpt")
+    add_reading(parser)
+    parser.add_argument("--channel", metavar="NAME", help="the channel to give a one-channel model")
+    args = parser.parse_intermixed_args(arguments)
+
+    from epinet.inference.checkpoint import load_model
+    from epinet.inference.prediction import add_recording, read_for
+
+    model, files = load_model(args.model), recordings_in(args.inputs)
+    refuse_overwriting(args.out, files)
+    recordings = (read_for(model, path, args.sfreq, args.names) for path in files)
+    added = sum(add_recording(model, recording, args.label, args.channel) for recording in recordings)
+    model.save(args.out)
+    terminal.say(f"Added {added} windows of {len(files)} files as {args.label}. Wrote {args.out}")

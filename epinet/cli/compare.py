@@ -1,0 +1,81 @@
+"""`epinet compare`"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epinet import terminal
+from epinet.terminal import interval, percent
+
+if TYPE_CHECKING:
+    from epinet.evaluation.comparison import Pair
+    from epinet.evaluation.run import Run
+
+_ALL_PAIRS_UP_TO = 15
+
+
+def _show_ranking(runs: "list[Run]", labels: list[str], with_fitted: bool) -> None:
+    fitted = list(dict.fromkeys(key for run in runs for key in run.metrics["fitted"])) if with_fitted else []
+    settings = [f"{run.data_title}, {run.metrics['split']['description']}" for run in runs]
+    distinct = list(dict.fromkeys(settings))
+    rows = []
+    for rank, (one, label, setting) in enumerate(zip(runs, labels, settings, strict=True), 1):
+        metrics, segment = one.metrics, one.metrics["segment"]
+        rows.append(
+            [
+                f"{rank}. {label}" + (f" [{distinct.index(setting) + 1}]" if len(distinct) > 1 else ""),
+                percent(segment["accuracy"]),
+                interval(segment["accuracy_ci"]),
+                percent(segment["balanced_accuracy"]),
+                f"{metrics['parameters']:,}",
+                f"{metrics['seconds']:.0f}",
+                *(f"{metrics['fitted'][key]:.3g}" if key in metrics["fitted"] else "" for key in fitted),
+            ]
+        )
+    terminal.show_table(
+        ["Run", "Accuracy", "95% CI", "Balanced", "Parameters", "Seconds", *(f"fit {k}" for k in fitted)], rows
+    )
+    for number, setting in enumerate(distinct, 1):
+        terminal.say(f"[{number}] {setting}" if len(distinct) > 1 else f"All on {setting}.")
+    for caveat in filter(None, dict.fromkeys(run.metrics["data"]["caveat"] for run in runs)):
+        terminal.say(f"Caveat: {caveat}")
+
+
+def _show_tests(pairs: "list[Pair]", count: int, significance: float) -> None:
+    if pairs:
+        beaten = {pair.worse for pair in pairs}
+        shown = pairs if len(pairs) <= _ALL_PAIRS_UP_TO else [pair for pair in pairs if pair.better not in beaten]
+        terminal.say(f"\nPaired tests on the held-out groups, corrected for {len(pairs)} comparisons (Holm):\n")
+        rows = [
+            [f"{p.better + 1} over {p.worse + 1}", "unlikely to be chance" if p.p < significance else "could be chance",
+             f"{100 * p.difference:+.2f}", f"{p.p:.3g}"]
+            for p in shown
+        ]  # fmt: skip
+        terminal.show_table(["Runs", "The difference", "Points", "p"], rows, text_columns=2)
+    if unpaired := math.comb(count, 2) - len(pairs):
+        terminal.say(
+            f"Not paired, since their data or splits differ: {unpaired} of {math.comb(count, 2)} pairs of runs. "
+            "To pair runs, give them the same data, split and seed."
+        )
+
+
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    parser.add_argument("runs", metavar="RUN", nargs="+", type=Path, help="run folders, or a sweep's folder")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="for the plots (a sweep's own folder, else this one)")
+    parser.add_argument("--fitted", action="store_true", help="add what the fits chose or reached, as means over folds")
+    args = parser.parse_intermixed_args(arguments)
+
+    from epinet.evaluation import comparison
+    from epinet.evaluation.figures import save_png
+
+    runs = comparison.find_runs(args.runs)
+    labels = comparison.run_labels(runs)
+    _show_ranking(runs, labels, args.fitted)
+    _show_tests(comparison.paired_tests(runs), len(runs), comparison.SIGNIFICANCE)
+    out = args.out or (args.runs[0] if len(args.runs) == 1 else Path())
+    plots = {"comparison.png": comparison.box_figure(runs, labels), "trend.png": comparison.trend_figure(runs)}
+    for name, figure in plots.items():
+        if figure:
+            save_png(out / name, figure)
+            terminal.say(f"Plot: {out / name}")

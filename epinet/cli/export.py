@@ -1,0 +1,21 @@
+"""`epinet export`"""
+
+import argparse
+from pathlib import Path
+
+from epinet import terminal
+from epinet.cli.arguments import add_model, refuse_overwriting
+
+
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    add_model(parser)
+    parser.add_argument("--out", required=True, type=Path, metavar="model.onnx")
+    args = parser.parse_args(arguments)
+
+    from epinet.inference.checkpoint import load_model
+    from epinet.inference.export import export_onnx
+
+    refuse_overwriting(args.out, [args.model, args.model / "model.ckpt"])
+    model = load_model(args.model)
+    difference = export_onnx(model, args.out)
+    terminal.say(f"Wrote {args.out}: {model}. ONNX Runtime agrees to {difference:.0e}.")

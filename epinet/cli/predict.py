@@ -1,0 +1,44 @@
+"""`epinet predict`"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from epinet import terminal
+from epinet.cli.arguments import add_model, add_reading, recordings_in, refuse_overwriting
+from epinet.errors import EpinetError, raise_together
+
+
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    add_model(parser)
+    parser.add_argument("inputs", metavar="FILE_OR_DIR", nargs="+", type=Path)
+    add_reading(parser)
+    parser.add_argument("--channel", metavar="NAME", help="the channel to give a one-channel model")
+    parser.add_argument("--windows", action="store_true", help="a row for each window, not for each file")
+    parser.add_argument("--out", type=Path, metavar="predictions.csv", help="default: standard output")
+    args = parser.parse_intermixed_args(arguments)
+
+    import pandas as pd
+
+    from epinet.inference.checkpoint import load_model
+    from epinet.inference.prediction import predict_recording, read_for
+    from epinet.storage import csv_text, write_csv
+
+    model, files = load_model(args.model), recordings_in(args.inputs)
+    if args.out:
+        refuse_overwriting(args.out, [args.model, args.model / "model.ckpt", args.model / "predictions.csv", *files])
+    tables, problems = [], []
+    with terminal.progress("Predicting") as advance:
+        for done, path in enumerate(files):
+            advance(done / len(files))
+            try:
+                recording = read_for(model, path, args.sfreq, args.names)
+                tables.append(predict_recording(model, recording, args.channel, args.windows))
+            except EpinetError as error:
+                problems.append(str(error))
+    if tables and args.out:
+        write_csv(args.out, pd.concat(tables))
+        terminal.note(f"Wrote {len(tables)} of {len(files)} files' predictions to {args.out}")
+    elif tables:
+        sys.stdout.write(csv_text(pd.concat(tables)))
+    raise_together("Some files were not classified", problems)

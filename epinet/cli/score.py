@@ -1,0 +1,43 @@
+"""`epinet score`"""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from epinet import terminal
+from epinet.errors import require_number
+
+
+def _row(name: str, scores: dict[str, Any]) -> list[object]:
+    counts = [scores.get(key, "") for key in ("seizures", "found", "false_alarms")]
+    rates = [terminal.percent(scores[key]) for key in ("sensitivity", "precision", "f1")]
+    daily = scores["false_alarms_per_day"]
+    return [name, *counts, *rates, "n/a" if daily is None else f"{daily:.2f}"]
+
+
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    parser.add_argument("reference", metavar="REFERENCE", type=Path, help="an events file, or a BIDS folder")
+    parser.add_argument("hypothesis", metavar="HYPOTHESIS", type=Path, help="the same, as `epinet detect` writes it")
+    parser.add_argument("--duration", type=float, metavar="S", help="the recording's length, where no file states it")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    args = parser.parse_args(arguments)
+
+    from epinet.evaluation.event_scores import score_events
+    from epinet.io.limits import MAX_DURATION_S
+
+    if args.duration is not None:
+        require_number("--duration", args.duration, high=MAX_DURATION_S)
+    scores = score_events(args.reference, args.hypothesis, args.duration)
+    if args.json:
+        print(json.dumps(scores, indent=2))
+        return
+    rows = [_row(name, own) for name, own in scores["subjects"].items()]
+    if len(rows) > 1:
+        rows += [
+            _row("mean of subjects", {key: scores[key] for key in scores["pooled"]}),
+            _row("pooled", scores | scores["pooled"]),
+        ]
+    terminal.show_table(
+        ["Subject", "Seizures", "Found", "False", "Sensitivity", "Precision", "F1", "False alarms/day"], rows
+    )

@@ -1,0 +1,62 @@
+"""The five papers' headline experiments."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A published accuracy, and the overrides that repeat it. `core_s` is about what one such run costs."""
+
+    paper: str
+    name: str
+    accuracy: float
+    overrides: tuple[str, ...]
+    core_s: float
+    quick: tuple[str, ...] = ()
+    quick_core_s: float = 0
+    on_other_data: bool = False
+
+    def runs(self, quick: bool) -> dict[str, list[str]]:
+        """Overrides under the paper's protocol, and under the strictest split."""
+        own = [f"experiment={self.paper}", *self.overrides, "refit=false", *(self.quick if quick else ())]
+        return {"paper": own, "strict": [*own, "split.by=auto"]}
+
+
+def _cnn(name: str, accuracy: float, core_s: float) -> Claim:
+    quick = ("split.folds=3", "trainer.max_epochs=10")
+    return Claim("kurdthongmee2020", name, accuracy, (f"model={name}",), core_s, quick, core_s / 60)
+
+
+CLAIMS = [
+    _cnn("cnn11", 99.43, 680),
+    _cnn("acharya", 88.7, 540),
+    _cnn("abiyev", 98.67, 4000),
+    *(
+        Claim(
+            "gong2021", task, accuracy, (f"data.task={task}", f"model.features={features}"), 20, ("split.repeats=3",), 9
+        )
+        for task, features, accuracy in (
+            ("C-D", "mav+sd", 83.33),
+            ("C-E", "mav", 99.79),
+            ("D-E", "rms+sd", 99.17),
+            ("CD-E", "mav+sd", 98.75),
+            ("C-D-E", "mav+sd", 85.73),
+        )
+    ),
+    Claim("bao2009", "4096-46Hz", 91.77, (), 25, (), 25, on_other_data=True),
+    Claim("bao2009", "8192-56Hz", 94.07, ("data.window=8192", "data.lowpass=56"), 25, (), 25, on_other_data=True),
+    Claim("dhande", "A-E", 100, (), 5, (), 5),
+    *(
+        Claim(
+            "onay", f"{task}-{model}", accuracy, (f"data.task={task}", f"model=rqa_{model}"), 35, ("split.folds=3",), 15
+        )
+        for task, accuracies in (
+            ("AB-E", (96.4, 95.4, 92.7)),
+            ("AB-CD", (86.4, 85.8, 97.05)),
+            ("AB-CDE", (88.4, 86.1, 95.5)),
+            ("CD-E", (86.6, 88.4, 90.6)),
+        )
+        for model, accuracy in zip(("knn", "svm", "mlp"), accuracies, strict=True)
+    ),
+]
+PAPERS = list(dict.fromkeys(claim.paper for claim in CLAIMS))

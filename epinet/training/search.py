@@ -1,0 +1,219 @@
+"""The two-stage architecture search on Optuna. It resumes, and several processes can share one study."""
+
+import functools
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import optuna
+import torch
+from filelock import FileLock, Timeout
+from optuna.storages.journal import JournalFileBackend, JournalStorage
+from optuna.trial import FrozenTrial, TrialState
+
+from epinet import terminal
+from epinet.data.splits import make_folds, stratified_folds, weaker_split_warning
+from epinet.errors import EpinetError, listing, require_count, require_number, warn
+from epinet.evaluation.metrics import summarise
+from epinet.inference.latency import latency_ms
+from epinet.models.registry import build_model
+from epinet.storage import read_json, write_json
+from epinet.training.config import Config
+from epinet.training.crossval import Experiment
+from epinet.training.fitting import Fitter, fold_seed
+from epinet.training.results import predictions_table
+from epinet.training.run_folder import config_changes
+from epinet.training.search_results import FORMAT, write_search_results
+from epinet.training.search_space import Space
+from epinet.training.workers import WorkerPool
+
+_FREE_KEYS = ("search.dir", "search.trials", "search.minutes")
+_STARTUP_TRIALS = 3
+_SKIPS_IN_A_ROW = 200
+# Any window takes this network, so the config's own layers need not fit the data.
+_PLACEHOLDER = "(1_1)_G"
+
+
+class Search:
+    """Trials are scored by inner folds of the development part. The held-out part serves for the winner alone."""
+
+    def __init__(self, config: Config) -> None:
+        settings = self.settings = config["search"]
+        if config["model"]["family"] != "cnn":
+            raise EpinetError(
+                f"The search is over CNN architectures, so model={config['model']['name']} cannot be its base."
+            )
+        if settings["trials"] is None and settings["minutes"] is None:
+            raise EpinetError("The search needs a budget: set search.trials or search.minutes.")
+        for key, check in (("trials", require_count), ("minutes", require_number)):
+            if settings[key] is not None:
+                check(f"search.{key}", settings[key])
+        require_count("search.screening_epochs", settings["screening_epochs"])
+        require_count("search.folds", settings["folds"], 2)
+        require_number("search.test_size", settings["test_size"], high=1)
+        self.config, self.folder, self.space = config, Path(settings["dir"]), Space(**settings["space"])
+        experiment = self.experiment = Experiment({**config, "model": {**config["model"], "layers": _PLACEHOLDER}})
+        self.split = replace(experiment.split, scheme="holdout", repeats=1, test_size=settings["test_size"])
+        self.held_out = make_folds(self.split, experiment.segments, experiment.groups, config["seed"])[0]
+        self.development = self.held_out.train(len(experiment.groups))
+        names, codes = np.unique(experiment.groups[self.development], return_inverse=True)
+        if len(names) < settings["folds"]:
+            raise EpinetError(
+                f"search.folds={settings['folds']} is more than the {len(names)} groups left to search on."
+            )
+        tests = stratified_folds(
+            experiment.segments.targets[self.development], codes, settings["folds"], config["seed"]
+        )
+        self.inner_tests = [self.development[test] for test in tests]
+        if warning := weaker_split_warning(experiment.segments, experiment.level, experiment.groups):
+            warn(warning)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(self.folder / ".lock")
+        with self._lock:
+            self.study = self._open_study()
+
+    def _open_study(self) -> optuna.Study:
+        record, digest = self.folder / "study.json", self.experiment.segments.digest
+        if record.is_file():
+            begun = read_json(record, FORMAT)
+            changes = config_changes(begun["config"], self.config, _FREE_KEYS)
+            if changes or begun["data_hash"] != digest:
+                raise EpinetError(
+                    f"{self.folder}: holds a study with another config or other data "
+                    f"({listing(changes, 3) or 'the data differs'}). Give another search.dir."
+                )
+        else:
+            write_json(record, {"format": FORMAT, "data_hash": digest, "config": self.config})
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        storage = JournalStorage(JournalFileBackend(str(self.folder / "study.log")))
+        return optuna.create_study(storage=storage, study_name="epinet", direction="maximize", load_if_exists=True)
+
+    def _trial_lock(self, number: int) -> FileLock:
+        return FileLock(self.folder / ".running" / f"{number}.lock", timeout=0)
+
+    def _tried(self) -> list[FrozenTrial]:
+        """Trials that are finished or being run. One whose process is gone is queued again."""
+        for trial in self.study.get_trials(states=[TrialState.RUNNING]):
+            try:
+                with self._trial_lock(trial.number):
+                    self.study.tell(trial.number, state=TrialState.FAIL)
+                    if "layers" in trial.user_attrs:
+                        self.study.enqueue_trial(trial.params)
+            except Timeout:
+                continue
+        return [t for t in self.study.trials if "layers" in t.user_attrs and t.state != TrialState.FAIL]
+
+    def model_options(self, layers: str) -> dict[str, Any]:
+        return {**self.config["model"], "layers": layers}
+
+    def _parameters(self, layers: str) -> int | None:
+        """None for a shape that does not fit the window, or is too large."""
+        try:
+            with torch.device("meta"):
+                count = build_model(self.model_options(layers), self.experiment.model.signature).trained_parameters()
+        except EpinetError:
+            return None
+        return count if count <= self.space.max_parameters else None
+
+    def _ask(self) -> optuna.Trial | None:
+        tried = {trial.user_attrs["layers"] for trial in self._tried()}
+        if len(tried) >= (self.settings["trials"] or np.inf):
+            return None
+        for skips in range(_SKIPS_IN_A_ROW):
+            # Seeded by position, so that a resumed study goes on as it would have. Chance ends a run of repeats.
+            sampler = optuna.samplers.TPESampler if skips < 5 else optuna.samplers.RandomSampler
+            self.study.sampler = sampler(seed=fold_seed(self.config["seed"], len(tried), skips))
+            trial = self.study.ask()
+            layers = str(self.space.suggest(trial))
+            if layers not in tried and (parameters := self._parameters(layers)):
+                trial.set_user_attr("parameters", parameters)
+                trial.set_user_attr("layers", layers)
+                return trial
+            self.study.tell(trial, state=TrialState.FAIL)
+        if not tried:
+            raise EpinetError("No architecture of search.space fits the window and search.space.max_parameters.")
+        terminal.note("Every architecture that fits seems to have been tried.")
+        return None
+
+    @contextmanager
+    def _next_trial(self) -> Iterator[optuna.Trial | None]:
+        with self._lock:
+            trial = self._ask()
+            running = trial and self._trial_lock(trial.number)
+            if running:
+                running.acquire()
+        try:
+            yield trial
+        finally:
+            if running:
+                running.release()
+
+    def _inner_accuracy(self, fitter: Fitter, pool: WorkerPool, label: str) -> float:
+        tasks = [
+            functools.partial(
+                fitter.fit_and_score,
+                np.setdiff1d(self.development, test),
+                test,
+                fold_seed(self.config["seed"], n),
+                None,
+            )
+            for n, test in enumerate(self.inner_tests)
+        ]
+        predicted = np.concatenate([scored.probabilities for scored in pool.run(label, tasks)]).argmax(1)
+        return float(np.mean(predicted == fitter.targets[np.concatenate(self.inner_tests)]))
+
+    def _run_trial(self, trial: optuna.Trial, shared: Fitter, pool: WorkerPool) -> None:
+        """A trial survives the screening if it is among the first, or no worse than the median so far."""
+        layers = trial.user_attrs["layers"]
+        fitter = replace(shared, model_options=self.model_options(layers))
+        trial.set_user_attr("latency_ms", latency_ms(build_model(fitter.model_options, fitter.signature).eval()))
+        brief = {**fitter.trainer_options, "max_epochs": self.settings["screening_epochs"]}
+        screened = self._inner_accuracy(replace(fitter, trainer_options=brief), pool, f"Screening {layers}")
+        finished = self.study.get_trials(states=[TrialState.COMPLETE, TrialState.PRUNED])
+        earlier = [other.user_attrs["screening"] for other in finished]
+        trial.set_user_attr("screening", screened)
+        trial.report(screened, 0)
+        if len(earlier) >= _STARTUP_TRIALS and screened < np.median(earlier):
+            self.study.tell(trial, state=TrialState.PRUNED)
+            terminal.note(f"{layers}: {screened:.1%} in the screening; discarded.")
+        else:
+            self.study.tell(trial, accuracy := self._inner_accuracy(fitter, pool, f"Training {layers}"))
+            terminal.note(f"{layers}: {screened:.1%} in the screening, {accuracy:.1%} in full.")
+
+    def _conclude(self, shared: Fitter) -> dict[str, Any] | None:
+        trials = self._tried()
+        survivors = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+        if not survivors or any(trial.state == TrialState.RUNNING for trial in trials):
+            return None
+        winner = max(survivors, key=lambda trial: (trial.value, -trial.user_attrs["parameters"]))
+        options, segments = self.model_options(winner.user_attrs["layers"]), self.experiment.segments
+        terminal.note("Scoring the winner on the groups that the search never saw.")
+        fitter = replace(shared, model_options=options)
+        scored = fitter.fit_and_score(self.development, self.held_out.test, fold_seed(self.config["seed"]))
+        predictions = predictions_table(segments, self.experiment.groups, [(self.held_out, scored)])
+        result = {
+            "data": segments.title,
+            "split": self.split.describe(self.experiment.level),
+            **summarise(predictions, segments.task.classes, segments.task.positive),
+        }
+        return write_search_results(self.folder, trials, winner, options, predictions, result)
+
+    def run(self) -> dict[str, Any] | None:
+        """The result; None if other processes are still at work, in which case the last of them concludes."""
+        deadline = time.monotonic() + 60 * (self.settings["minutes"] or np.inf)
+        with tempfile.TemporaryDirectory(prefix=".scratch", dir=self.folder) as scratch:
+            shared = self.experiment.fitter(Path(scratch))
+            with WorkerPool(self.experiment.workers, Path(scratch)) as pool:
+                while True:
+                    with self._next_trial() as trial:
+                        if trial:
+                            self._run_trial(trial, shared, pool)
+                    if not trial or time.monotonic() > deadline:
+                        break
+            with self._lock:
+                return self._conclude(shared)

@@ -1,0 +1,52 @@
+"""Kurdthongmee's space of architectures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from optuna import Trial
+
+from epinet.errors import EpinetError, require_count
+from epinet.models.notation import Architecture, Stage
+
+
+@dataclass(frozen=True)
+class Space:
+    """Pairs of convolution and pooling; filters that never fall; rising, falling or constant kernels; one stride."""
+
+    max_pairs: int
+    filters: Sequence[int]
+    kernels: Sequence[int]
+    strides: Sequence[int]
+    dense: Sequence[int]
+    max_parameters: int
+
+    def __post_init__(self) -> None:
+        for key, value in vars(self).items():
+            is_list = not key.startswith("max_")
+            if is_list and not (isinstance(value, list) and value):
+                raise EpinetError(f"search.space.{key}={value} must be a list, such as [2,3].")
+            for count in value if is_list else [value]:
+                require_count(f"search.space.{key}", count)
+
+    def suggest(self, trial: Trial) -> Architecture:
+        filters, kernels = sorted(set(self.filters)), sorted(set(self.kernels))
+        pairs = trial.suggest_int("pairs", 1, self.max_pairs)
+        first_filter = trial.suggest_int("first_filter", 0, len(filters) - 1)
+        growth = trial.suggest_int("filter_growth", 0, 1)
+        trend = {"rising": 1, "constant": 0, "falling": -1}[
+            trial.suggest_categorical("kernels", ["rising", "constant", "falling"])
+        ]
+        first_kernel = trial.suggest_int("first_kernel", 0, len(kernels) - 1)
+        stride = trial.suggest_categorical("stride", list(self.strides))
+        stages = tuple(
+            Stage(_step(filters, first_filter + growth * depth), _step(kernels, first_kernel + trend * depth), stride)
+            for depth in range(pairs)
+        )
+        layers = trial.suggest_int("dense_layers", 1, 2)
+        return Architecture(
+            stages, tuple(trial.suggest_categorical(f"dense{n}", list(self.dense)) for n in range(layers))
+        )
+
+
+def _step(values: Sequence[int], position: int) -> int:
+    return values[min(max(position, 0), len(values) - 1)]
