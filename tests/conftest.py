@@ -1,0 +1,75 @@
+import os
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+from hypothesis import settings
+
+import epinet
+from epinet.cli.main import main
+
+settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated(tmp_path_factory):
+    """No test downloads, or touches the user's cache."""
+    torch.set_num_threads(1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("EPINET_OFFLINE", "1")
+        patch.setenv("EPINET_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Gives the path of a real data set under $EPINET_DATA, or skips."""
+
+    def find(name):
+        path = Path(os.environ.get("EPINET_DATA", "$EPINET_DATA")) / name
+        if not path.exists():
+            pytest.skip(f"needs real EEG in {path}; set EPINET_DATA")
+        return path
+
+    return find
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the `epinet` command in this process, in the test's own folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        return Outcome(code, *capsys.readouterr())
+
+    return run
+
+
+def _trained(tmp_path_factory, *overrides):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", epinet.EpinetWarning)
+        return epinet.cross_validate(*overrides, "workers=1", out=tmp_path_factory.mktemp("run"))
+
+
+@pytest.fixture(scope="session")
+def cnn_run(tmp_path_factory):
+    """cnn11 on simulated one-channel windows of 512 samples."""
+    data = "data.subjects=12", "data.records=2", "data.samples=2048", "data.window=512"
+    return _trained(tmp_path_factory, *data, "split.folds=2", "trainer.max_epochs=25")
+
+
+@pytest.fixture(scope="session")
+def vote_run(tmp_path_factory):
+    data = "data=demo_scalp", "data.samples=4096", "data.window=1024", "data.channels=[Fp1,T3,Cz,O1]"
+    return _trained(tmp_path_factory, *data, "model=pnn_vote", "split=loo")

@@ -1,0 +1,88 @@
+import io
+import zipfile
+
+import numpy as np
+import pytest
+
+from epinet import EpinetError, EpinetWarning
+from epinet.data.links import correlated_pairs
+from epinet.data.splits import group_names
+from tests.helpers import segments_of
+
+RECORDS = {
+    name: np.random.default_rng(n).integers(-99, 99, 300) for n, name in enumerate(["Z001", "Z002", "N001", "S001"])
+}
+
+
+def zipped(files):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+def texts(folder=lambda letter: "", letters="ZNS"):
+    return {
+        f"{folder(name[0])}{name}.{'TXT' if name[0] == 'N' else 'txt'}": "\r\n".join(map(str, values)).encode()
+        for name, values in RECORDS.items()
+        if name[0] in letters
+    }
+
+
+FIVE_ZIPS = {f"{letter}.zip": zipped(texts(letters=letter)) for letter in "ZNS"}
+LAYOUTS = {
+    "folders": texts(lambda letter: f"set{letter}/"),
+    "misleading folders": texts(lambda letter: "E/"),
+    "a zip a set": FIVE_ZIPS,
+    "one zip": {"all.zip": zipped({**texts(lambda letter: f"A_{letter}/"), "__MACOSX/Z003.txt": b"\0"})},
+    "zips in a zip": {"all.zip": zipped(FIVE_ZIPS)},
+    "zipped and unpacked": {**FIVE_ZIPS, **texts()},
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_bonn_in_every_layout_with_a_warning_for_a_partial_copy(tmp_path, layout):
+    for name, content in LAYOUTS[layout].items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(content)
+    with pytest.warns(EpinetWarning, match="records, not 100"):
+        segments = segments_of("data=bonn", f"data.root={tmp_path}", "data.task=AC-E")
+    assert segments.table["label"].tolist() == ["AC", "AC", "AC", "E"]
+    np.testing.assert_array_equal(segments.windows[:, 0], [RECORDS[name] for name in segments.table["record"]])
+
+
+@pytest.mark.parametrize("task", ["B-X", "A", "A-A", "A--E", "12"])
+def test_an_unknown_task_is_refused(task):
+    with pytest.raises(EpinetError, match="no Bonn task"):
+        segments_of("data=bonn", f"data.task={task}")
+
+
+@pytest.mark.parametrize("name", ["bonn", "uci", "guinea_bissau"])
+def test_without_data_it_says_where_to_get_it(monkeypatch, name):
+    monkeypatch.delenv("EPINET_DATA", raising=False)
+    with pytest.raises(EpinetError, match=rf"(?s)Get .*data\.root=.*EPINET_DATA/{name}"):
+        segments_of(f"data={name}")
+
+
+@pytest.fixture(scope="module")
+def bonn(real_data):
+    real_data("bonn")
+    return segments_of("data=bonn", "data.task=A-B-C-D-E")
+
+
+@pytest.mark.filterwarnings("error::epinet.EpinetWarning")
+def test_real_bonn_has_291_linked_groups(bonn):
+    assert bonn.windows.shape == (500, 1, 4097)
+    assert len(correlated_pairs(bonn.probes, bonn.probe_lengths)) == 407
+    assert len(set(group_names(bonn, "linked"))) == 291
+
+
+def test_real_uci_rows_go_back_into_bonns_records(bonn, real_data):
+    real_data("uci")
+    uci = segments_of("data=uci")
+    assert uci.windows.shape == (11500, 1, 178)
+    rebuilt = {
+        row.tobytes(): label for row, label in zip(uci.windows.reshape(500, -1), uci.table["label"][::23], strict=True)
+    }
+    assert [rebuilt[row[0, :4094].tobytes()] for row in bonn.windows] == bonn.table["label"].tolist()

@@ -1,0 +1,126 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epinet
+from epinet import EpinetError, EpinetWarning
+from epinet.data import cache
+from epinet.data.splits import group_names
+from tests.helpers import eeg, segments_of, write_cohort, write_edf, write_edf_with_gap, write_events, write_manifest
+
+
+def scalp(root, *overrides):
+    return segments_of("data=scalp", f"data.root={root}", "data.window=400", *overrides)
+
+
+def test_folders_manifests_and_a_zip_give_the_same_set(tmp_path):
+    root = tmp_path / "my EEG (2020)"
+    rows = write_cohort(root)
+    rows.sort()
+    by_folders = scalp(root)
+    assert (by_folders.task.classes, by_folders.task.positive) == (("control", "epilepsy"), "epilepsy")
+    assert by_folders.table["subject"].nunique() == 6
+    table = pd.DataFrame(rows, columns=["File name", "Diagnosis", "Patient ID"]).assign(site="Zürich")
+    table.to_excel(root / "list.xlsx", index=False, startrow=2)
+    table.replace("/", r"\\", regex=True).to_csv(root / "list.csv", sep=";", index=False, encoding="utf-16")
+    for source in (root / "list.xlsx", root / "list.csv", shutil.make_archive(tmp_path / "all", "zip", root)):
+        assert scalp(source).digest == by_folders.digest
+    assert set(scalp(root / "list.xlsx").records["site"]) == {"Zürich"}
+
+
+def test_channels_are_matched_by_name_and_rates_unified(tmp_path):
+    first, second = eeg(0, 2, 4), eeg(1, 3, 4, sfreq=400)
+    write_edf(tmp_path / "a/sub-1.edf", first, 200, ["Fp1", "T3"])
+    write_edf(tmp_path / "b/sub-2.edf", second, 400, ["ECG", "EEG T7-REF", "EEG FP1-REF"])
+    with pytest.warns(EpinetWarning) as heard:
+        segments = scalp(tmp_path)
+    assert (segments.channels, segments.sfreq) == (("Fp1", "T3"), 200)
+    np.testing.assert_allclose(segments.windows[2, :, 20:], second[[2, 1], 40:800:2], atol=1)
+    assert any("ECG" in str(warning.message) for warning in heard)
+
+
+def test_all_problems_are_reported_together(tmp_path):
+    rows = write_cohort(tmp_path)
+    (tmp_path / "empty.edf").touch()
+    write_edf(tmp_path / "lacking.edf", eeg(0, 1, 9), 200, ["Fp1"])
+    write_edf(tmp_path / "brief.edf", eeg(0, 2, 1), 200, ["Fp1", "T3"])
+    rows += [(f"{name}.edf", "control", name) for name in ("gone", "empty", "lacking", "brief")]
+    write_manifest(tmp_path / "manifest.csv", [*rows, rows[0], (rows[1][0], "", "x")])
+    with pytest.raises(EpinetError) as caught:
+        scalp(tmp_path, "data.lowpass=100")
+    for cause in (
+        "7 problems",
+        "no file",
+        "is empty",
+        "lacks the channels T3",
+        "fewer than one window",
+        "repeats",
+        "no label",
+        "Nyquist",
+    ):
+        assert cause in str(caught.value)
+
+
+def test_one_person_spelt_two_ways_or_sharing_a_record_is_one_group(tmp_path):
+    rows = write_cohort(tmp_path)
+    shutil.copy(tmp_path / rows[1][0], tmp_path / "copy.edf")
+    rows[2] = (*rows[2][:2], "P0")
+    write_manifest(tmp_path / "manifest.csv", [*rows, ("copy.edf", "epilepsy", "stranger")])
+    with pytest.warns(EpinetWarning, match="'P0' is taken to be 'p0'|p1 and stranger"):
+        assert set(group_names(scalp(tmp_path), "subject")) == {"p0", "p1", "p3", "p4", "p5"}
+
+
+def test_bids_labels_from_participants_or_from_events(tmp_path):
+    write_edf_with_gap(tmp_path / "sub-01/eeg/sub-01_eeg.edf", eeg(0, 2, 9), 200, ["C3", "C4"], at=5, resume=50)
+    write_edf(tmp_path / "sub-02/eeg/sub-02_eeg.edf", eeg(1, 2, 4), 200, ["C3", "C4"])
+    write_events(tmp_path / "sub-01/eeg/sub-01_events.tsv", [(1.2, 1.9), (52.5, 1.5)])
+    (tmp_path / "participants.tsv").write_text("participant_id\tstate\nsub-01\tpatient\nsub-02\thealthy\n")
+    assert scalp(tmp_path, "data.labels=state").table["label"].tolist() == 4 * ["patient"] + 2 * ["healthy"]
+    table = scalp(tmp_path).table
+    assert table["start_s"].tolist() == [0, 2, 50, 52, 0, 2]
+    assert (table["label"] == "seizure").tolist() == [False, True, False, True, False, False]
+
+
+def test_overlap_and_a_limit_on_windows(tmp_path):
+    write_cohort(tmp_path, people=2)
+    assert scalp(tmp_path, "data.overlap=0.75", "data.max_windows=3").table["start_s"].tolist() == 2 * [0, 0.5, 1]
+
+
+def test_a_large_set_is_cached_by_content_and_settings(tmp_path, monkeypatch):
+    rows = write_cohort(root := tmp_path / "data")
+    in_memory = scalp(root)
+    monkeypatch.setenv("EPINET_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "IN_MEMORY_BYTES", 0)
+    mapped = scalp(root)
+    assert isinstance(mapped.windows, np.memmap)
+    np.testing.assert_array_equal(mapped.windows, in_memory.windows)
+    pd.testing.assert_frame_equal(mapped.table, in_memory.table)
+    assert scalp(shutil.copytree(root, tmp_path / "moved")).windows.filename == mapped.windows.filename
+    assert scalp(root, "data.overlap=0.5").windows.filename != mapped.windows.filename
+    write_edf(root / rows[0][0], eeg(99, 2, 12), 200, ["Fp1", "T3"])
+    changed = scalp(root)
+    assert changed.digest != mapped.digest
+    file, digest = changed.windows.filename, changed.digest
+    del changed
+    file.write_bytes(b"cut short")
+    assert scalp(root).digest == digest
+
+
+def test_a_huge_set_trains_without_storing_its_features(tmp_path, monkeypatch):
+    write_cohort(tmp_path / "data")
+    overrides = (
+        "data=scalp",
+        f"data.root={tmp_path / 'data'}",
+        "data.window=400",
+        "split.folds=2",
+        "trainer.max_epochs=1",
+        "workers=1",
+    )
+    stored = epinet.cross_validate(*overrides, out=tmp_path / "stored")
+    monkeypatch.setattr(cache, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("epinet.training.feature_store.STORED_BYTES", 0)
+    pd.testing.assert_frame_equal(
+        epinet.cross_validate(*overrides, out=tmp_path / "mapped").predictions, stored.predictions, atol=1e-4
+    )

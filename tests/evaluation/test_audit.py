@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from epinet.evaluation.audit import audit
+from tests.helpers import eeg, segments_of, write_manifest
+
+
+def findings(*overrides):
+    return {check.topic: check.text for check in audit(segments_of(*overrides)) if check.advice}
+
+
+@pytest.mark.parametrize("data", ["demo", "demo_scalp"])
+def test_nothing_is_found_in_clean_simulated_data(data):
+    assert findings(f"data={data}") == {}
+
+
+def test_planted_faults_are_named(tmp_path):
+    records = {f"r{n}": eeg(n, 1, 20)[0] for n in range(24)}
+    records["r1"] = (-3.3 * records["r0"] + 50).round()
+    records["r3"] = np.concatenate([eeg(99, 1, 5)[0], 0.5 * records["r2"]])[:4000]
+    records["r5"] = records["r4"] + 0.7 * records["r5"]
+    records["r6"] = np.zeros(4000)
+    records["r7"] = records["r7"].clip(max=30)
+    rows = []
+    for n, (name, values) in enumerate(records.items()):
+        np.save(tmp_path / f"{name}.npy", values)
+        ill = n % 4 == 0
+        rows.append(
+            (
+                f"{name}.npy",
+                "epilepsy" if ill else "control",
+                name,
+                f"2020-01-0{1 + ill} {n}:15",
+                20 + n + 40 * ill,
+                n % 3,
+                f"id{n}",
+            )
+        )
+    write_manifest(tmp_path / "manifest.csv", rows, "file,label,subject,recorded,age,room,code")
+    with pytest.warns(match="share a copy"):
+        found = findings("data=scalp", f"data.root={tmp_path}", "data.sfreq=200")
+    assert found["Duplicates"].count("/") == 2
+    assert "r0/r1 (r = -1.000, inverted)" in found["Duplicates"] and "shifted by 1000" in found["Duplicates"]
+    assert "r4 r5" in found["Links"]
+    assert (found["Flat channels"], found["Clipped channels"]) == ("r6.", "r7.")
+    assert "control 18, epilepsy 6" in found["Class balance"]
+    assert [name in found["Metadata"] for name in ("day of recorded", "age", "room", "code")] == [
+        True,
+        True,
+        False,
+        False,
+    ]
+
+
+def test_real_bonn(real_data):
+    real_data("bonn")
+    found = findings("data=bonn", "data.task=A-B-C-D-E")
+    assert "291 groups" in found["Links"] and "S042/S094" in found["Duplicates"]
+
+
+@pytest.mark.filterwarnings("ignore::epinet.EpinetWarning")
+def test_real_guinea_bissau(real_data):
+    real_data("guinea_bissau")
+    segments = segments_of("data=guinea_bissau")
+    assert (len(segments.records), len(segments.channels)) == (97, 14)
+    assert "the day of startTime predicts 94%" in audit(segments)[-1].text
+
+
+def test_the_command_shows_each_split_and_a_verdict(cli):
+    out = cli("audit", "data.subjects=9", "data.records=2", "split.folds=3").out
+    assert [line.split()[0] for line in out.splitlines() if "–" in line] == ["segment", "record", "linked", "subject"]
+    assert "simulated" in out and "Verdict: nothing found." in out and "Use split.by=subject" in out

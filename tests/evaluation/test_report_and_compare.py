@@ -1,0 +1,56 @@
+import re
+
+import pytest
+
+import epinet
+from epinet.evaluation.comparison import find_runs, paired_tests
+from tests.helpers import SMALL, write_cohort, write_manifest
+
+
+def test_the_report_is_whole_and_self_contained(vote_run, cnn_run):
+    for run, parts in (
+        (vote_run, ["Each channel", "Each person"]),
+        (cnn_run, ["Fitting, on the training part", "was taken for"]),
+    ):
+        page = (run.folder / "report.html").read_text()
+        assert all(part in page for part in [*parts, "simulated", "subject split", "Calibration"])
+        assert f"{100 * run.metrics['segment']['accuracy']:.2f}%" in page
+        assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
+
+
+@pytest.mark.filterwarnings("ignore::epinet.EpinetWarning")
+def test_names_from_users_files_stay_text(tmp_path):
+    labels = {"control": "<script>alert(1)</script>", "epilepsy": r"=1+$\bad{$"}
+    rows = [(file, labels[label], f"@<b>{person}") for file, label, person in write_cohort(tmp_path)]
+    write_manifest(tmp_path / "manifest.csv", rows)
+    run = epinet.cross_validate(
+        "data=scalp", f"data.root={tmp_path}", "model=stats_mlp", "split.folds=3", "workers=1", out=tmp_path / "run"
+    )
+    page = (run.folder / "report.html").read_text()
+    assert "<script>" not in page and "@<b>" not in page and "&lt;script&gt;" in page
+    assert not re.search(r"(^|,)[=@]", (run.folder / "predictions.csv").read_text(), re.M)
+    assert set(run.predictions["label"]) == set(labels.values())
+
+
+def test_only_runs_on_the_same_data_and_folds_are_paired(cli, tmp_path):
+    shared = [*SMALL, "data.subjects=30", "model=pnn", "model.search=fixed", "refit=false"]
+    variants = {"a": [], "b": ["data.window=256"], "c": ["seed=1"], "d": ["data.seed=1"]}
+    for name, overrides in variants.items():
+        epinet.cross_validate(*shared, *overrides, out=tmp_path / "sweep" / name)
+    runs = find_runs([tmp_path / "sweep"])
+    (pair,) = paired_tests(runs)
+    better, worse = runs[pair.better], runs[pair.worse]
+    assert {better.folder.name, worse.folder.name} == {"a", "b"}
+    assert pair.difference == pytest.approx(
+        better.metrics["segment"]["accuracy"] - worse.metrics["segment"]["accuracy"]
+    )
+    out = cli("compare", "sweep", "--fitted").out
+    assert "could be chance" in out and "5 of 6 pairs" in out and "fit spread" in out
+    assert (tmp_path / "sweep/comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert "holds no finished run" in cli("compare", "nowhere").err
+
+
+def test_a_sweep_over_one_number_gets_a_trend_plot(cli, tmp_path):
+    assert cli("train", "-m", *SMALL, "trainer.max_epochs=1", "data.window=300,600", "hydra.sweep.dir=sweep").code == 0
+    assert "window=300" in cli("compare", "sweep").out
+    assert (tmp_path / "sweep/trend.png").is_file()

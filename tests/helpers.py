@@ -1,0 +1,67 @@
+"""Builders of the files and data sets that tests need."""
+
+import edfio
+import numpy as np
+
+from epinet.data.simulation import Person, simulate
+from epinet.training.config import compose_config, load_segments
+
+SMALL = ("data.subjects=9", "data.records=1", "data.samples=1024", "split.folds=3", "workers=1")
+
+
+def segments_of(*overrides):
+    return load_segments(compose_config(overrides))
+
+
+def eeg(seed, channels, seconds, sfreq=200.0, **state):
+    rng = np.random.default_rng(seed)
+    return simulate(rng, Person.draw(rng), (channels, round(seconds * sfreq)), sfreq, **state)
+
+
+def write_edf(path, samples, sfreq, names, unit="uV", annotations=None):
+    rates = sfreq if isinstance(sfreq, list) else [sfreq] * len(names)
+    signals = [
+        edfio.EdfSignal(np.asarray(row, float), rate, label=name, physical_dimension=unit)
+        for row, rate, name in zip(samples, rates, names, strict=True)
+    ]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    edfio.Edf(signals, annotations=annotations).write(path)
+    return path
+
+
+def write_edf_with_gap(path, samples, sfreq, names, at, resume):
+    """EDF+D whose records from second `at` on begin at `resume` instead."""
+    write_edf(path, samples, sfreq, names, annotations=[edfio.EdfAnnotation(0, None, "room for longer onsets")])
+    content = bytearray(path.read_bytes().replace(b"EDF+C", b"EDF+D"))
+    header, records = int(content[184:192]), int(content[236:244])
+    record_bytes = (len(content) - header) // records
+    for record in range(at, records):
+        stamp = f"+{record - at + resume}\x14\x14\0".encode()
+        begin = header + record * record_bytes + 2 * round(sfreq) * len(names)
+        content[begin : begin + len(stamp)] = stamp
+    path.write_bytes(content)
+    return path
+
+
+def write_events(path, seizures, duration=None):
+    rows = [(onset, length, "sz") for onset, length in seizures] or [(0, duration, "bckg")]
+    lines = [f"{onset}\t{length}\t{kind}\t{duration or 'n/a'}" for onset, length, kind in rows]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n".join(["onset\tduration\teventType\trecordingDuration", *lines]) + "\n")
+    return path
+
+
+def write_cohort(root, people=6, names=("Fp1", "T3"), seconds=12):
+    """An EDF a person in a folder for each class; gives the manifest's rows."""
+    rows = []
+    for number in range(people):
+        label = ("control", "epilepsy")[number % 2]
+        file = f"{label}/p{number}/rest.edf"
+        write_edf(root / file, eeg(number, len(names), seconds, interictal=number % 2), 200, names)
+        rows.append((file, label, f"p{number}"))
+    return rows
+
+
+def write_manifest(path, rows, header="file,label,subject"):
+    path.write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]) + "\n", encoding="utf-8")
+    return path

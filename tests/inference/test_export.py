@@ -1,0 +1,30 @@
+import json
+
+import numpy as np
+import pytest
+
+import epinet
+from tests.helpers import SMALL, eeg
+
+onnxruntime = pytest.importorskip("onnxruntime")
+SCALP = "data=demo_scalp", "data.channels=[C3,C4]", "data.highpass=0.5", "data.lowpass=40"
+
+
+@pytest.mark.parametrize(
+    "overrides", [("model=abiyev", "model.scaling=window"), ("model=cnn11", *SCALP), ("model=epinet", *SCALP)]
+)
+def test_onnx_runtime_gives_the_same_probabilities(cli, overrides):
+    epinet.cross_validate(*overrides, *SMALL, "data.window=500", "trainer.max_epochs=3", out="run")
+    assert cli("export", "run", "--out", "model.onnx").code == 0
+    model, session = epinet.load_model("run"), onnxruntime.InferenceSession("model.onnx")
+    windows = (
+        4000 + np.stack([eeg(n, len(model.signature.channels), 2.5, interictal=n % 2) for n in range(5)])
+    ).astype("f4")
+    for batch in (windows, windows[:1]):
+        np.testing.assert_allclose(session.run(None, {"windows": batch})[0], model.probabilities(batch), atol=1e-4)
+    described = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
+    assert (described["classes"], described["sfreq"]) == (list(model.signature.classes), model.signature.sfreq)
+
+
+def test_other_models_get_a_clear_message(cli, vote_run):
+    assert "only the convolutional models" in cli("export", vote_run.folder, "--out", "model.onnx").err

@@ -1,0 +1,38 @@
+from datetime import datetime
+
+import pytest
+
+from epinet import EpinetError
+from epinet.io.events import Event, read_events, write_events
+
+
+def test_the_three_real_dialects(real_data):
+    read = {path.name[:7]: read_events(path) for path in real_data("events").iterdir()}
+    assert (read["sub-001"].seizures, read["sub-001"].recording_duration) == ([Event(57975, 72)], 64979)
+    assert (read["sub-chb"].seizures, read["sub-chb"].recording_duration) == ([Event(2996, 40)], None)
+    assert [event.onset for event in read["szcore_"].seizures] == [36.89, 304.56, 1023.45]
+
+
+def test_szcore_format_is_written(tmp_path):
+    path = tmp_path / "events.tsv"
+    write_events(path, [Event(1.234, 10, 0.9, ("=Fp1", "T3"))], 60, datetime(2020, 1, 2, 3, 4, 5))
+    assert path.read_text().splitlines() == [
+        "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration",
+        "1.23\t10.00\tsz\t0.90\t'=Fp1,T3\t2020-01-02 03:04:05\t60.00",
+    ]
+    write_events(path, [], 60, None)
+    assert path.read_text().splitlines()[1] == "0.00\t60.00\tbckg\tn/a\tn/a\tn/a\t60.00"
+
+
+def test_events_as_a_spreadsheet_saves_them(tmp_path):
+    (tmp_path / "e.tsv").write_text(
+        "Patient 3\n\nOnset;Duration;Event Type\n12,5;30; Seizure \n;;\n", encoding="utf-16"
+    )
+    assert read_events(tmp_path / "e.tsv").seizures == [Event(12.5, 30)]
+
+
+@pytest.mark.parametrize("row", ["n/a\t5\tsz", "5\t-1\tsz", "00:01:00\t5\tsz", "5\t5\t"])
+def test_a_seizure_without_usable_times_is_refused(tmp_path, row):
+    (tmp_path / "e.tsv").write_text(f"onset\tduration\teventType\n{row}\n")
+    with pytest.raises(EpinetError, match=r"e\.tsv: line 2"):
+        read_events(tmp_path / "e.tsv")

@@ -1,0 +1,121 @@
+import gzip
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epinet
+from epinet import EpinetError
+from tests.helpers import eeg
+
+VALUES = eeg(1, 2, 1).round(2)
+FRAME = pd.DataFrame(VALUES.T, columns=["Fp1", "Cz"])
+TIMED = FRAME.set_index(pd.Index(np.arange(200) / 200, name="time"))
+CSV = FRAME.to_csv(index=False)
+COLUMN = "\n".join(map(str, VALUES[0]))
+
+TWO_CHANNELS = {
+    "plain": CSV,
+    "bom": CSV.encode("utf-8-sig"),
+    "utf16": CSV.encode("utf-16"),
+    "utf16 without a mark": CSV.encode("utf-16-be"),
+    "code page": ("Messung für Jörg\n" + CSV).encode("cp1252"),
+    "old mac": CSV.replace("\n", "\r"),
+    "semicolons": FRAME.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "tabs": FRAME.to_csv(index=False, sep="\t"),
+    "spaces": FRAME.to_string(index=False),
+    "titles and empty rows": "My study, 2020\n,\n\n" + CSV.replace("\n", "\n\n", 5) + ",\n",
+    "trailing delimiters": CSV.replace("\n", ",\n"),
+    "no header": FRAME.to_csv(index=False, header=False),
+    "numbered header": pd.DataFrame(VALUES.T).to_csv(),
+    "index": FRAME.to_csv(),
+    "index without header": FRAME.to_csv(header=False),
+    "time": TIMED.to_csv(),
+    "time without header": TIMED.to_csv(header=False),
+    "notes": FRAME.assign(note="eyes open", ECG=1).to_csv(index=False),
+    "millivolts": (FRAME / 1000).add_suffix(" (mV)").to_csv(index=False, float_format="%.5f"),
+    "units row": CSV.replace("\n", "\nuV,uV\n", 1),
+    "named rows": FRAME.T.to_csv(header=False),
+    "true minus": CSV.replace("-", "−"),
+    "gzip": gzip.compress(CSV.encode()),
+}
+ONE_CHANNEL = {
+    "column": COLUMN,
+    "title": "Subject 7, rest\n" + COLUMN,
+    "decimal commas": "Fp1\n" + COLUMN.replace(".", ","),
+    "row": ",".join(map(str, VALUES[0])),
+    "row with spaces": " ".join(map(str, VALUES[0])),
+    "row with semicolons": "My signal\n" + ";".join(map(str, VALUES[0])).replace(".", ","),
+}
+
+
+def read(tmp_path, content, sfreq=200, name="signal.csv"):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return epinet.read(tmp_path / name, sfreq)
+
+
+@pytest.mark.filterwarnings("ignore::epinet.EpinetWarning")
+@pytest.mark.parametrize("form", [*TWO_CHANNELS, *ONE_CHANNEL])
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
+    expected = VALUES if form in TWO_CHANNELS else VALUES[:1]
+    np.testing.assert_allclose(read(tmp_path, {**TWO_CHANNELS, **ONE_CHANNEL}[form]).samples, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("heading", "times", "rate"),
+    [
+        ("Time (s)", (np.arange(2000) / 256).round(3), 256),
+        ("time_ms", np.arange(2000) * 4, 250),
+        ("t", np.arange(2000) / 173.61, 173.61),
+        ("Timestamp", pd.date_range("2020-01-01 10:00", periods=2000, freq="5ms"), 200),
+    ],
+)
+def test_the_rate_is_read_from_a_time_column(tmp_path, heading, times, rate):
+    table = pd.DataFrame({heading: times, "Cz": eeg(0, 1, 10)[0]})
+    recording = read(tmp_path, table.to_csv(index=False), sfreq=None)
+    assert (recording.sfreq, recording.channels) == (rate, ["Cz"])
+
+
+def test_the_rate_is_read_from_a_title_or_asked_for(tmp_path):
+    assert read(tmp_path, "# Sampling rate: 512 Hz\n" + CSV, sfreq=None).sfreq == 512
+    for content in (CSV, FRAME.assign(time=np.arange(200) * 4).to_csv(index=False)):
+        with pytest.raises(EpinetError, match="--sfreq"):
+            read(tmp_path, content, sfreq=None)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "empty"),
+        ("\n \n", "empty"),
+        ("hello\nworld\n", "no column of numbers"),
+        (b"\x89PNG\0\0\0\1" * 9 + b"\xff" * 50, "binary"),
+        ("1\n2\nNaN\n4\n", "line 3.*NaN"),
+        ("NaN\n2\n3\n4\n", "line 1.*NaN"),
+        ("1\n2\noops\n4\n5\n6\n7\n", "line 3: 'oops'"),
+        ("Fp1,Cz\n1.5,x\n" + "2.5,3.5\n" * 5, "line 2: 'x'"),
+        ("Fp1,Cz\n1.5,2.5\n1.5,\n" + "2.5,3.5\n" * 5, "line 3"),
+        ("Fp1,Cz\n1.5,2.5\n1.5,2.5,3.5\n" + "2.5,3.5\n" * 5, "line 3 has 3 cells"),
+        ("12,5\n13,25\n-4,5\n", "two columns or one number"),
+        ("Fp1;Cz\n998;1\n1.002;2\n12;3\n", "decimals or thousands"),
+        (TIMED.drop(TIMED.index[50:60]).to_csv(), "uneven, most at line 52"),
+        (FRAME.T.to_csv(header=False, index=False), "channels or separate windows"),
+        (gzip.compress(CSV.encode())[:-20], "cut short"),
+    ],
+    ids=lambda value: repr(value)[:20],
+)
+def test_a_faulty_or_ambiguous_table_names_the_file_and_the_cause(tmp_path, content, cause):
+    with pytest.raises(EpinetError, match=rf"signal\.csv.*{cause}"):
+        read(tmp_path, content)
+
+
+def test_archives_that_expand_hugely_are_refused(tmp_path):
+    zeros = b"0\n" * (35 << 20)
+    with zipfile.ZipFile(tmp_path / "bomb.csv", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.csv", zeros)
+    (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(zeros, 6))
+    for name in ("bomb.csv", "bomb.csv.gz"):
+        with pytest.raises(EpinetError, match="expands"):
+            epinet.read(tmp_path / name, 200)

@@ -1,0 +1,62 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+
+from epinet.evaluation.run import Run
+from epinet.models.notation import Architecture
+from epinet.training.config import compose_config
+from epinet.training.fitting import Fitter
+from epinet.training.search import Search
+
+DATA = ["data.subjects=15", "data.records=1", "data.samples=128", "workers=1", "trainer.max_epochs=4"]
+SEARCH = [*DATA, "search.screening_epochs=1", "search.folds=2", "search.space.filters=[4,8]", "search.dir=study"]
+
+
+def test_search_resumes_and_scores_the_winner_on_unseen_groups(cli, tmp_path, monkeypatch):
+    calls, fit_and_score = [], Fitter.fit_and_score
+
+    def watched(fitter, train, test, *rest):
+        calls.append((set(train), set(test)))
+        return fit_and_score(fitter, train, test, *rest)
+
+    monkeypatch.setattr(Fitter, "fit_and_score", watched)
+    assert cli("search", *SEARCH, "search.trials=3").code == 0
+    *inner, (_, held_out) = calls
+    assert len(held_out) == 3 and not any(held_out & (train | test) for train, test in inner)
+    first = pd.read_csv(tmp_path / "study/trials.csv")
+    outcome = cli("search", *SEARCH, "search.trials=9")
+    trials = pd.read_csv(tmp_path / "study/trials.csv")
+    assert trials["layers"].nunique() == len(trials) == 9 and set(first["layers"]) < set(trials["layers"])
+    assert trials["accuracy"].isna().any()
+    assert all(Architecture.parse(layers).shortest_window() <= 128 for layers in trials["layers"])
+    winner = json.loads((tmp_path / "study/result.json").read_text())["layers"]
+    assert winner == trials["layers"][0] and f"Winner: {winner}" in outcome.out
+    assert (
+        cli("train", "--config-dir", "study/conf", "model=winner", *DATA, "split.folds=2", "hydra.run.dir=run").code
+        == 0
+    )
+    assert Run.load(tmp_path / "run").metrics["parameters"] == trials["parameters"][0]
+    assert "another config" in cli("search", *SEARCH, "seed=1").err
+
+
+def test_a_trial_whose_process_died_is_run_again_but_a_live_one_is_not(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, second = (Search(compose_config([*SEARCH, "search.trials=2"], "search")) for _ in range(2))
+    with first._next_trial() as trial, ThreadPoolExecutor(1) as other:
+        assert other.submit(second.run).result() is None
+    result = second.run()
+    assert len(result["trials"]) == 2 and trial.user_attrs["layers"] in [one["layers"] for one in result["trials"]]
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"), [("model=pnn", "CNN"), ("search.space.max_parameters=1", "No architecture")]
+)
+def test_an_impossible_search_is_refused(cli, override, cause):
+    assert cause in cli("search", *SEARCH, override).err
+
+
+def test_a_budget_in_minutes(cli, tmp_path):
+    assert cli("search", *SEARCH, "search.minutes=0.00001").code == 0
+    assert len(pd.read_csv(tmp_path / "study/trials.csv")) == 1
