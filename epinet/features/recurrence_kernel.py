@@ -2,10 +2,11 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 from numba import uint64
 from numba.cpython.unsafe import numbers
+
+from epinet.compiling import compiled
 
 trailing_zeros: Any = numbers.trailing_zeros
 _ONE, _TOP = np.uint64(1), np.uint64(63)
@@ -13,7 +14,7 @@ _ONE, _TOP = np.uint64(1), np.uint64(63)
 _GATHER = np.uint64(0x0102040810204080)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _fill_row(
     x: np.ndarray, i: int, dimension: int, delay: int, limit: float, squares: np.ndarray, near: np.ndarray
 ) -> None:
@@ -31,7 +32,7 @@ def _fill_row(
         near[begin + j] = squares[j] <= limit
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def line_histograms(x: np.ndarray, dimension: int, delay: int, radius: float, theiler: int) -> np.ndarray:
     """How many diagonal (row 0) and vertical (row 1) lines there are of each length."""
     size = len(x) - (dimension - 1) * delay

@@ -58,29 +58,44 @@ def test_the_shortest_window_works_and_one_less_is_refused(name):
 
 
 @given(
-    st.integers(1, 3),
-    st.integers(9, 40),
-    st.integers(1, 4),
-    st.integers(1, 7),
-    st.sampled_from([None, 1, 2, 3, 4]),
-    st.sampled_from([0.0, 0.01]),
-    st.booleans(),
+    shape=st.tuples(st.integers(1, 3), st.integers(9, 300), st.integers(1, 21)),
+    layer=st.builds(Stage, st.integers(1, 150), st.integers(1, 7), st.sampled_from([None, 1, 2, 3, 4])),
+    slope=st.sampled_from([0.0, 0.25]),
+    density=st.sampled_from([0, 0.3, 1]),
 )
-def test_the_fast_path_gives_the_outputs_and_gradients_of_the_plain_layers(
-    batch, length, channels, kernel, stride, slope, ties
-):
-    torch.manual_seed(length)
-    stage = ConvolutionStage(channels, Stage(5, kernel, stride), slope).double()
-    torch.nn.init.normal_(stage.bias)
-    x = (torch.zeros if ties else torch.randn)(batch, length, channels, dtype=torch.float64, requires_grad=True)
+def test_the_fast_path_gives_the_outputs_and_gradients_of_the_plain_layers(shape, layer, slope, density):
+    # Small whole numbers make every sum exact, and give ties in the pooling and zeros at the ReLU.
+    def numbers(like):
+        return torch.randint_like(like, -3, 4)
+
+    torch.manual_seed(shape[1])
+    stage = ConvolutionStage(shape[2], layer, slope)
+    stage.load_state_dict({name: numbers(value) for name, value in stage.state_dict().items()})
+    x = (numbers(torch.empty(shape)) * (torch.rand(shape) < density)).requires_grad_()
     fast, plain = stage(x), stage.plain(x)
-    upstream, inputs = torch.randn_like(plain), [x, stage.weight, stage.bias]
-    torch.testing.assert_close(fast, plain)
-    torch.testing.assert_close(
-        torch.autograd.grad(fast, inputs, upstream), torch.autograd.grad(plain, inputs, upstream)
-    )
-    with torch.no_grad():
-        torch.testing.assert_close(stage(x), plain)
+    upstream, inputs = numbers(plain), [x, stage.weight, stage.bias]
+    assert "FastStage" in fast.grad_fn.name() and torch.equal(fast, plain)
+    torch.testing.assert_close(*(torch.autograd.grad(y, inputs, upstream) for y in (fast, plain)), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["cnn11", "acharya", "abiyev"])
+def test_whole_networks_agree_with_the_plain_layers(name, monkeypatch):
+    torch.manual_seed(0)
+    network, windows = model(name, 700).eval(), torch.randn(3, 1, 700)
+
+    def outputs_and_gradients():
+        outputs = network(windows)
+        return outputs, *torch.autograd.grad(outputs[:, 0].sum(), list(network.parameters()))
+
+    fast = outputs_and_gradients()
+    monkeypatch.setattr(ConvolutionStage, "forward", ConvolutionStage.plain)
+    torch.testing.assert_close(fast, outputs_and_gradients())
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 2), (1, 20, 3)])
+def test_the_fast_path_is_not_given_a_wrong_shape(shape):
+    with pytest.raises(RuntimeError):
+        ConvolutionStage(2, Stage(4, 3, 2), 0.0)(torch.zeros(shape))
 
 
 def test_rare_classes_are_drawn_as_often_as_common_ones():
