@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import find_peaks
+from scipy.ndimage import maximum_filter1d
 
 from epinet.data.links import DUPLICATE_R, correlated_pairs
 
-_LANDMARKS, _SNIPPET = 12, 128
+_LANDMARKS, _SNIPPET = 16, 128
 _SNIPPET_R = 0.95
 _LEAST_OVERLAP = 0.25
 _BLOCK = 2048
@@ -20,11 +20,10 @@ class Copy(NamedTuple):
     shift: int
 
 
-def _landmarks(signal: np.ndarray) -> np.ndarray:
-    """Where the steepest steps are: the same places in any copy, whatever its scale, sign or start."""
-    inner = np.abs(np.diff(signal))[: max(0, len(signal) - _SNIPPET)]
-    peaks, _ = find_peaks(inner, distance=_SNIPPET // 2)
-    return peaks[np.argsort(-inner[peaks])[:_LANDMARKS]]
+def _landmarks(signal: np.ndarray, span: int) -> np.ndarray:
+    """Steps that are the steepest within `span`: the same in any copy, whatever its scale, sign, start or the rest."""
+    steps = np.abs(np.diff(signal))[: max(0, len(signal) - _SNIPPET)]
+    return np.flatnonzero((steps == maximum_filter1d(steps, span)) & (steps > 0))[: 4 * _LANDMARKS]
 
 
 def _overlap_r(first: np.ndarray, second: np.ndarray, shift: int) -> float:
@@ -44,7 +43,8 @@ def find_copies(probes: np.ndarray, lengths: np.ndarray) -> list[Copy]:
     copies = {(first, second): Copy(first, second, float(r), 0) for first, second, r in aligned}
     records = [probe[:, :length] for probe, length in zip(probes, lengths, strict=True)]
     channel = int(np.argmax(probes.any(axis=2).sum(axis=0)))
-    places = [(index, int(at)) for index, record in enumerate(records) for at in _landmarks(record[channel])]
+    span = max(_SNIPPET // 2, int(np.median(lengths)) // _LANDMARKS)
+    places = [(index, int(at)) for index, record in enumerate(records) for at in _landmarks(record[channel], span)]
     if not places:
         return list(copies.values())
     snippets = np.stack([records[index][channel, at : at + _SNIPPET] for index, at in places])

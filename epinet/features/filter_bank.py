@@ -8,6 +8,9 @@ from torch import Tensor
 
 from epinet.features.conditioning import FLAT
 
+# 60 dB down, a bin that a filter has emptied holds mostly rounding error.
+_POWER_FLOOR = 1e-6
+
 
 def response_statistics(x: Tensor, kernels: Tensor, dilations: Sequence[int]) -> Tensor:
     """(N, 4, channels × dilations × kernels) from x (N, channels, time) and kernels (channels, kernels, taps).
@@ -38,7 +41,8 @@ def short_spectra(x: Tensor, length: int) -> tuple[Tensor, Tensor]:
 
 def mean_log_power(real: Tensor, imaginary: Tensor) -> Tensor:
     """The mean over frames of log |X|²; unlike the log of the mean, it shrugs off a brief artefact."""
-    return (real.square() + imaginary.square() + FLAT).log().mean(-2)
+    power = real.square() + imaginary.square()
+    return (power + _POWER_FLOOR * power.mean(-1, keepdim=True) + FLAT).log().mean(-2)
 
 
 def level_frames(real: Tensor, imaginary: Tensor) -> tuple[Tensor, Tensor]:

@@ -63,7 +63,7 @@ def test_real_guinea_bissau(real_data):
     real_data("guinea_bissau")
     segments = segments_of("data=guinea_bissau")
     assert (len(segments.records), len(segments.channels)) == (97, 14)
-    assert "the day of startTime predicts 94%" in audit(segments)[-1].text
+    assert "the day of startTime predicts 96%" in audit(segments)[-1].text
 
 
 def test_the_command_shows_each_split_and_a_verdict(cli):

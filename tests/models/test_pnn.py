@@ -107,7 +107,7 @@ def test_the_inner_error_leaves_groups_out_with_or_without_cached_distances(tmp_
     pnn, groups = fitter.fit(np.arange(96), 0), torch.tensor(fitter.groups)
     points, part = pnn.patterns[0].numpy(), (torch.arange(0, 96, 2), torch.arange(1, 96, 2))
     for spread in (0.05, 2):
-        for scored, patterns in ((np.arange(96), np.arange(96)), map(np.array, part)):
+        for scored, patterns in ((np.arange(96), np.arange(96)), map(torch.Tensor.numpy, part)):
             wrong = []
             for row in scored:
                 others = patterns[fitter.groups[patterns] != fitter.groups[row]]
