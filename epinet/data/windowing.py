@@ -35,7 +35,10 @@ def _standardised_probe(beginning: np.ndarray, sfreq: float, highpass: float | N
     varies = np.ptp(beginning, axis=1, keepdims=True) > 1e-6
     # Slow drift would correlate between unrelated records.
     if highpass and beginning.shape[1] > 16:
-        beginning = sosfiltfilt(butter(2, highpass, "highpass", fs=sfreq, output="sos"), beginning)
+        # A long mirrored margin keeps the filter's start from making a copy look different.
+        margin = min(beginning.shape[1] - 1, round(4 * sfreq / highpass))
+        sections = butter(2, highpass, "highpass", fs=sfreq, output="sos")
+        beginning = sosfiltfilt(sections, beginning, padtype="even", padlen=margin)
     centred = beginning - beginning.mean(axis=1, keepdims=True)
     return varies * centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-12)
 
