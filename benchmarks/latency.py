@@ -1,0 +1,47 @@
+"""The time to classify one window, beside Keras: Kurdthongmee's Table 7. The networks are untrained."""
+
+import functools
+
+import numpy as np
+
+from benchmarks import cnn_peers
+from benchmarks.measuring import side_by_side
+from epinet.data.segments import Task
+from epinet.inference.checkpoint import SavedModel
+from epinet.inference.familiarity import Reference
+from epinet.models.base import Signature
+from epinet.models.notation import Architecture
+from epinet.models.registry import build_model
+from epinet.training.config import compose_config
+
+CASES = [("acharya", 4097), ("abiyev", 4097), *(("cnn11", window) for window in (4097, 3277, 3072, 2867, 2663))]
+CALLS = 50
+
+
+def _repeated(call: functools.partial) -> None:
+    for _ in range(CALLS):
+        call()
+
+
+def main() -> None:
+    print("model    window  parameters  ours (ms)  Keras (ms)  ratio")
+    for name, length in CASES:
+        options = compose_config(["experiment=kurdthongmee2020", f"model={name}"])["model"]
+        signature = Signature(
+            **vars(Task(("B", "D", "E"), "E", ("E",))), channels=("ch1",), sfreq=173.61, window=length
+        )
+        ours = SavedModel(build_model(options, signature).eval(), Reference((), (), None), {})
+        peer = cnn_peers.keras_network(Architecture.parse(options["layers"]), length, options["slope"])
+        assert peer.count_params() == ours.classifier.trained_parameters()
+        window = np.random.default_rng(0).normal(size=(1, 1, length)).astype(np.float32)
+        calls = {
+            "ours": functools.partial(ours.probabilities, window),
+            "keras": functools.partial(cnn_peers.keras_call(peer, window)),
+        }
+        taken = side_by_side({key: functools.partial(_repeated, call) for key, call in calls.items()}, 11)
+        own, other = (1000 * seconds / CALLS for seconds in taken.values())
+        print(f"{name:8} {length:6} {peer.count_params():11,} {own:10.2f} {other:11.2f} {other / own:6.2f}")
+
+
+if __name__ == "__main__":
+    main()
