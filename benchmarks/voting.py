@@ -1,6 +1,7 @@
 """Bao's features beside antropy with NumPy, and leave-one-out at the size of the paper's data (simulated)."""
 
 import sys
+import time
 
 import numpy as np
 import torch
@@ -43,9 +44,8 @@ def features() -> None:
     windows = _windows(100).astype(np.float32)
     np.testing.assert_allclose(_features(windows), _peer_features(windows), rtol=2e-3)
     taken = side_by_side({"ours": lambda: _features(windows), "peer": lambda: _peer_features(windows)}, 7)
-    print(
-        f"Features of 2,200 windows, one thread: {taken['ours']:.3f} s, {taken['peer'] / taken['ours']:.1f} times antropy"
-    )
+    ours, peer = taken.values()
+    print(f"Features of 2,200 windows, one thread: {ours:.3f} s, {peer / ours:.1f} times antropy with NumPy")
 
 
 def leave_one_out() -> None:
@@ -54,8 +54,10 @@ def leave_one_out() -> None:
     drawn = rng.standard_normal((SEGMENTS, *seen.shape[1:]), np.float32)
     for target in (0, 1):
         drawn[target::2] = drawn[target::2] * seen[target::2].std(0) + seen[target::2].mean(0)
+    started = time.perf_counter()
     with computing(usable_cores()), torch.no_grad():
         MODEL.leave_groups_out(Examples(drawn, rows, rows % 2, rows, 0))
+    print(f"Leave-one-out of 22 channels × {SEGMENTS:,} segments: {time.perf_counter() - started:.0f} s")
 
 
 if __name__ == "__main__":
@@ -64,4 +66,4 @@ if __name__ == "__main__":
     else:
         features()
         usage = python_process("-m", "benchmarks.voting", "large")
-        print(f"Leave-one-out, 22 × {SEGMENTS:,}, start-up included: {usage.seconds:.0f} s, {usage.resident_gb:.2f} GB")
+        print(f"Its whole process, with imports and simulation: {usage.seconds:.0f} s, {usage.resident_gb:.2f} GB")

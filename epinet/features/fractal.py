@@ -4,7 +4,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional
+
+from epinet.features.differences import curve_lengths, sign_changes
 
 
 def petrosian(x: Tensor) -> Tensor:
@@ -15,27 +16,16 @@ def petrosian(x: Tensor) -> Tensor:
     length = x.shape[-1]
     if length < 3:
         return x.new_ones(x.shape[:-1])
-    falling = x.diff(dim=-1).sign_().clamp_(max=0)
-    changes = falling.diff(dim=-1).abs_().sum(-1)
-    return math.log(length) / (math.log(length) - torch.log1p(0.4 * changes / length))
+    return math.log(length) / (math.log(length) - torch.log1p(0.4 * sign_changes(x) / length))
 
 
 def higuchi(x: Tensor, k_max: int = 5) -> Tensor:
-    """The slope of log L(k) over log(1/k), k = 1…k_max (Higuchi 1988); 1 where a curve length is zero.
-
-    L(k) is the mean over m < k of Σᵢ |x[m + ik] − x[m + (i−1)k]| · (N − 1) / (nₘ k²), with nₘ terms in the sum.
-    """
+    """The slope of log L(k) over log(1/k), k = 1…k_max (Higuchi 1988); 1 where a curve length is zero."""
     length = x.shape[-1]
     k_max = min(k_max, length // 2)
     if k_max < 2:
         return x.new_ones(x.shape[:-1])
-    curve = []
-    for k in range(1, k_max + 1):
-        offsets = torch.arange(k, device=x.device)
-        weights = (length - 1) / (k**3 * ((length - 1 - offsets) // k).to(x.dtype))
-        steps = (x[..., k:] - x[..., :-k]).abs_()
-        curve.append(functional.linear(steps, weights.repeat(length // k)[None, : length - k])[..., 0])
-    lengths = torch.stack(curve, -1)
+    lengths = curve_lengths(x, k_max)
     scale = -torch.arange(1, k_max + 1, device=x.device, dtype=x.dtype).log()
     scale = scale - scale.mean()
     return torch.where((lengths > 0).all(-1), (lengths.log() * scale).sum(-1) / scale.square().sum(), 1)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import entr
 
 from epinet.features.embedding import embed
+from epinet.features.recurrence_kernel import line_histograms
 
 MEASURES = ("RR", "DET", "L", "ENTR", "LAM", "TT", "Lmax", "Vmax")
 _SAMPLED_PAIRS = 200_000
@@ -49,9 +50,6 @@ def recurrence_measures(
     ε is `threshold` times the signal's SD, or gives the recurrence `rate`. Diagonals with |i − j| < `theiler` are
     left out of DET, L, ENTR and Lmax only. A measure with no lines to count is 0.
     """
-    # Imported here so that Numba loads only when recurrences are wanted.
-    from epinet.features.recurrence_kernel import line_histograms
-
     size = x.shape[-1] - (dimension - 1) * delay
     if size < 1 or dimension < 1 or delay < 1:
         raise ValueError(f"{x.shape[-1]} samples cannot be embedded in {dimension} dimensions with delay {delay}")

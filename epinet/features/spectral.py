@@ -1,10 +1,10 @@
 """Features of the Fourier spectrum."""
 
-import itertools
 import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 
 def relative_intensity(x: Tensor, sfreq: float, low: float = 2, high: float = 32, step: float = 1) -> Tensor:
@@ -17,5 +17,7 @@ def relative_intensity(x: Tensor, sfreq: float, low: float = 2, high: float = 32
     spectrum = torch.fft.rfft(x - x[..., :1])[..., : edges[-1]]
     magnitude = (spectrum.real.square() + spectrum.imag.square()).sqrt_()
     magnitude[..., :1] = 0
-    intensity = torch.stack([magnitude[..., start:stop].sum(-1) for start, stop in itertools.pairwise(edges)], -1)
+    # Where an edge lies past the spectrum's end, the sum stops there.
+    below = functional.pad(magnitude.cumsum(-1, dtype=torch.float64), (1, 0))
+    intensity = below[..., torch.tensor(edges).clamp(max=magnitude.shape[-1])].diff(dim=-1).to(x.dtype)
     return intensity / intensity.sum(-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)

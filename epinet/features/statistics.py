@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from epinet.features.differences import spreads
+
 
 def four_statistics(x: Tensor) -> Tensor:
     """Maximum, minimum, mean and sample SD (Dhande and Gulhane)."""
@@ -11,17 +13,9 @@ def four_statistics(x: Tensor) -> Tensor:
 
 def hjorth(x: Tensor) -> Tensor:
     """Mobility SD(x′) / SD(x), and complexity mobility(x′) / mobility(x) (Hjorth 1970); 0 where undefined."""
-    first = x.diff(dim=-1)
-    spreads = [_spread(series) for series in (x, first, first.diff(dim=-1))]
-    mobility = _ratio(spreads[1], spreads[0])
-    return torch.stack([mobility, _ratio(_ratio(spreads[2], spreads[1]), mobility)], -1)
-
-
-def _spread(x: Tensor) -> Tensor:
-    if x.shape[-1] == 0:
-        return x.new_zeros(x.shape[:-1])
-    shifted = x - x[..., :1]
-    return torch.linalg.vector_norm(shifted.sub_(shifted.mean(-1, keepdim=True)), dim=-1) / x.shape[-1] ** 0.5
+    deviations = spreads(x)
+    mobilities = _ratio(deviations[..., 1:], deviations[..., :-1])
+    return torch.stack([mobilities[..., 0], _ratio(mobilities[..., 1], mobilities[..., 0])], -1)
 
 
 def _ratio(above: Tensor, below: Tensor) -> Tensor:

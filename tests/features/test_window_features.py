@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 import pywt
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal
 from scipy.stats import chi2_contingency
 
 from epinet.features import embedding
 from epinet.features.conditioning import band_pass, standardise
+from epinet.features.differences import curve_lengths, sign_changes, spreads
 from epinet.features.filter_bank import band_correlations, response_statistics, short_spectra
 from epinet.features.fractal import higuchi, petrosian
 from epinet.features.recurrence import recurrence_measures
@@ -118,3 +121,11 @@ def test_chi_square_selection():
     assert chi_merge(np.arange(60.0), targets).tolist() == [[20, 0], [0, 20], [20, 0]]
     features = np.column_stack([np.ones(60), np.arange(60), np.arange(60) % 2, targets + np.arange(60) % 3 * 0.5])
     assert best_by_chi_square(features, targets, 2).tolist() == [1, 3]
+
+
+@given(st.integers(4, 200), st.sampled_from([torch.float32, torch.float64]), st.sampled_from([0, 1, 30]))
+def test_compiled_differences_equal_the_tensor_functions(length, dtype, size):
+    noise = torch.randn(length, 3, 2, generator=torch.Generator().manual_seed(length), dtype=dtype)
+    x = (4000 + size * noise).round().permute(2, 1, 0)
+    for function, *arguments in ((sign_changes,), (curve_lengths, min(7, length // 2)), (spreads,)):
+        torch.testing.assert_close(function(x, *arguments), function.__wrapped__(x, *arguments), rtol=1e-5, atol=1e-5)
