@@ -64,9 +64,9 @@ class InnerError:
         """`part` names the windows to score and those to use as patterns; without it, all are both."""
         rows, columns = part or (None, None)
         members = (self._members if columns is None else self._members[columns]).T.contiguous()
-        sharpness = self._constant / spread**2
+        sharpness = self._constant / spread**2 / math.log(2)
         sums = torch.cat([
-            functional.linear(squares.mul(-sharpness).clamp_(min=LOWEST_EXPONENT).exp_(), members)
+            functional.linear(squares.mul(-sharpness).clamp_(min=LOWEST_EXPONENT).exp2_(), members)
             for squares in self._distances(rows, columns)
         ])  # fmt: skip
         predicted = (sums * (self._class_weights(*part) if part else self._all_weights)).argmax(1)

@@ -1,12 +1,18 @@
 """The Gaussian kernel sums of a probabilistic neural network: batched, in the log domain, in blocks."""
 
+import itertools
+import math
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 BLOCK = (512, 2048)
-# exp() is many times slower once its result is denormal, and e⁻⁶⁰ is lost beside the block's largest term, 1.
-LOWEST_EXPONENT = -60.0
+# A power is many times slower once its result is denormal, and 2⁻⁸⁶ is lost beside the block's largest term, 1.
+LOWEST_EXPONENT = -86.0
 LEFT_OUT = -1e30
+# Unshifted terms stop at the first power; a sum above the second is not touched by that.
+_SMALLEST_POWER, _TRUSTED_POWER = -125, -80
 _ALWAYS_EXACT_PAIRS = 1 << 22
 _EXPONENT_ERROR = 1e-4
 
@@ -19,12 +25,19 @@ def _working_type(queries: Tensor, patterns: Tensor, sharpness: float) -> torch.
     return torch.float32 if torch.finfo(torch.float32).eps * sharpness * reach < _EXPONENT_ERROR else torch.float64
 
 
+def _same_group(own: Tensor, theirs: Tensor) -> Tensor | None:
+    """None where no pair can be of one group."""
+    return own[:, None] == theirs if own.min() <= theirs.max() and theirs.min() <= own.max() else None
+
+
 def _log_sum(left: Tensor, right: Tensor, same_group: Tensor | None) -> Tensor:
+    """In powers of two, since exp2 is twice as fast as exp."""
     exponents = torch.bmm(left, right.transpose(1, 2))
     if same_group is not None:
         exponents.masked_fill_(same_group, LEFT_OUT)
     largest = exponents.amax(-1, keepdim=True)
-    return exponents.sub_(largest).clamp_(min=LOWEST_EXPONENT).exp_().sum(-1).log_().double() + largest[..., 0]
+    total = exponents.sub_(largest).clamp_(min=LOWEST_EXPONENT).exp2_().sum(-1)
+    return total.double().log_() + largest[..., 0].double() * math.log(2)
 
 
 def class_log_sums(
@@ -36,19 +49,22 @@ def class_log_sums(
     *,
     average: bool,
     groups: tuple[Tensor, Tensor] | None = None,
+    stretch: Tensor | None = None,
     block: tuple[int, int] = BLOCK,
 ) -> Tensor:
     """log Σ exp(−sharpness · ‖q − p‖²) over each class's patterns p, or the log of the mean.
 
     queries (B, Q, F) and patterns (B, P, F) give float64 (B, Q, classes), for B separate networks. With `groups`
-    (the queries', the patterns') a query ignores the patterns of its own group. A class without patterns gets
-    about −1e30. `labels` and `groups` may stay on the CPU.
+    (the queries', the patterns') a query ignores the patterns of its own group. With `stretch` (B, Q, F) each
+    query has its own scale for each feature. A class without patterns gets about −1e30. `labels` and `groups` may
+    stay on the CPU.
     """
     middle = patterns.mean(1, keepdim=True)
-    dtype = _working_type(queries - middle, patterns - middle, sharpness)
+    dtype = _working_type(queries - middle, patterns - middle, sharpness) if stretch is None else torch.float64
     queries, middle, labels = queries.to(dtype) - middle.to(dtype), middle.to(dtype), labels.cpu()
     # −s‖q − p‖² = [2s·q, −s] · [p, ‖p‖²] − s‖q‖², so one matrix product gives a block of exponents.
-    left = torch.cat([2 * sharpness * queries, torch.full_like(queries[..., :1], -sharpness)], -1)
+    weights = torch.ones_like(queries[..., :1]) if stretch is None else stretch.double().square()
+    left = sharpness / math.log(2) * torch.cat([2 * weights * queries, -weights], -1)
     sums = queries.new_full((*queries.shape[:2], classes), LEFT_OUT, dtype=torch.float64)
     counts = torch.ones(queries.shape[1], classes, dtype=torch.float64)
     query_groups, pattern_groups = (part.cpu() for part in groups) if groups else (None, None)
@@ -57,19 +73,69 @@ def class_log_sums(
         counts[:, label] = len(members)
         for columns in members.split(block[1]) if len(members) else ():
             centred = patterns[:, columns].to(dtype) - middle
-            right = torch.cat([centred, centred.square().sum(-1, keepdim=True)], -1)
+            squares = centred.square()
+            right = torch.cat([centred, squares.sum(-1, keepdim=True) if stretch is None else squares], -1)
             for begin in range(0, queries.shape[1], block[0]):
                 rows, same = slice(begin, begin + block[0]), None
                 if query_groups is not None and pattern_groups is not None:
-                    own, theirs = query_groups[rows], pattern_groups[columns]
-                    if own.min() <= theirs.max() and theirs.min() <= own.max():
-                        same = own[:, None] == theirs
-                        counts[rows, label] -= same.sum(1)
-                        same = same.to(queries.device)
+                    same = _same_group(query_groups[rows], pattern_groups[columns])
+                if same is not None:
+                    counts[rows, label] -= same.sum(1)
+                    same = same.to(queries.device)
                 together = max(1, block[0] * block[1] // (len(columns) * len(counts[rows])))
                 for first in range(0, len(queries), together):
                     networks = slice(first, first + together)
                     part = _log_sum(left[networks, rows], right[networks], same)
                     sums[networks, rows, label] = torch.logaddexp(sums[networks, rows, label], part)
-    sums -= sharpness * queries.double().square().sum(-1, keepdim=True)
+    sums -= sharpness * queries.double().square().mul_(weights).sum(-1, keepdim=True)
     return sums - counts.clamp_min(1).log().to(sums.device) if average else sums
+
+
+def own_log_sums(
+    patterns: Tensor,
+    labels: Tensor,
+    classes: int,
+    sharpness: float,
+    *,
+    average: bool,
+    groups: Tensor,
+    block: int = 1024,
+) -> Tensor:
+    """What `class_log_sums` gives for the patterns themselves, each without its group, in half the time.
+
+    The kernel is symmetric, so each term serves two sums. That leaves no room for a shift by each row's largest
+    exponent, so the rows whose sums are too small to trust are then done the long way.
+    """
+    labels, groups = labels.cpu(), groups.cpu()
+    order, sizes = labels.argsort(stable=True), labels.bincount(minlength=classes)
+    edges = itertools.pairwise([0, *sizes.cumsum(0).tolist()])
+    parts = [
+        (n, slice(at, min(at + block, end))) for n, (begin, end) in enumerate(edges) for at in range(begin, end, block)
+    ]
+    centred = (patterns - patterns.mean(1, keepdim=True))[:, order]
+    centred = centred.to(_working_type(centred, centred, sharpness))
+    squares = centred.square().sum(-1, keepdim=True)
+    ones, sums = torch.ones_like(squares), centred.new_zeros((*centred.shape[:2], classes), dtype=torch.float64)
+    for first, (row_label, rows) in enumerate(parts):
+        left = sharpness / math.log(2) * torch.cat([2 * centred[:, rows], -squares[:, rows], -ones[:, rows]], -1)
+        for column_label, columns in parts[first:]:
+            right = torch.cat([centred[:, columns], ones[:, columns], squares[:, columns]], -1)
+            same = _same_group(groups[order[rows]], groups[order[columns]])
+            counted = None if same is None else (~same).to(left)
+            for network, own in enumerate(sums):
+                terms = (left[network] @ right[network].T).clamp_(min=_SMALLEST_POWER).exp2_()
+                terms = terms if counted is None else terms.mul_(counted)
+                own[rows, column_label] += terms.sum(1)
+                if rows != columns:
+                    own[columns, row_label] += terms.sum(0)
+    sums = sums[:, order.argsort()]
+    doubtful, sums = (sums < 2.0**_TRUSTED_POWER).any(-1).cpu(), sums.log_()
+    if average:
+        members, codes = functional.one_hot(labels, classes), groups.unique(return_inverse=True)[1]
+        others = sizes - torch.zeros_like(members).index_add_(0, codes, members)[codes]
+        sums -= others.clamp_min(1).to(sums).log()
+    for network, again in enumerate(doubtful):
+        if again.any():
+            job = patterns[None, network, again], patterns[None, network], labels, classes, sharpness
+            sums[network, again] = class_log_sums(*job, average=average, groups=(groups[again], groups))[0]
+    return sums

@@ -1,6 +1,6 @@
 """The probabilistic neural network (Specht 1990): stored patterns, a Gaussian kernel, and a sum for each class."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from epinet.errors import require_choice, require_number
 from epinet.models.base import OneStepClassifier, Signature
 from epinet.models.examples import Examples
-from epinet.models.kernel import class_log_sums
+from epinet.models.kernel import class_log_sums, own_log_sums
 from epinet.models.scaling import Scaler
 
 
@@ -52,12 +52,12 @@ class PatternNetwork(OneStepClassifier):
     def _queries(self, features: Tensor) -> Tensor:
         return self.scaler(self.inputs(features)).transpose(0, 1)
 
-    def _sums(
-        self, queries: Tensor, patterns: Tensor, labels: Tensor, groups: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor:
+    def _kernel(self) -> dict[str, Any]:
         sharpness = self.kernel_constant / float(self.spread) ** 2
-        classes = len(self.signature.classes)
-        return class_log_sums(queries, patterns, labels, classes, sharpness, average=self.averages, groups=groups)
+        return {"classes": len(self.signature.classes), "sharpness": sharpness, "average": self.averages}
+
+    def _sums(self, queries: Tensor, patterns: Tensor, labels: Tensor, **options: Any) -> Tensor:
+        return class_log_sums(queries, patterns, labels, **self._kernel(), **options)
 
     def logits(self, features: Tensor) -> Tensor:
         return self.decide(self._sums(self._queries(features), self.patterns, self.labels))[0]
@@ -65,15 +65,15 @@ class PatternNetwork(OneStepClassifier):
     def leave_groups_out(self, examples: Examples) -> tuple[Tensor, Tensor | None] | None:
         features, targets, groups = (part.to(self.device) for part in examples.whole())
         self.learn(features, targets, groups)
-        sums = self._sums(self.patterns, self.patterns, targets, (groups, groups))
+        sums = own_log_sums(self.patterns, targets, **self._kernel(), groups=groups)
         # A group that had a say in the scaling is scored again, with a scaling that has not seen it.
-        scaler = Scaler(self.scaler.kind)
         for network, inputs in enumerate(self.inputs(features).unbind(1)):
-            inputs = inputs.contiguous()
-            for group in scaler.deciding_groups(inputs, groups):
-                held = groups == group
-                patterns = scaler.fit(inputs[~held])
-                sums[network, held] = self._sums(scaler(inputs[held])[None], patterns[None], targets[~held])[0]
+            inputs, stretch = inputs.contiguous(), torch.full_like(inputs, torch.nan)
+            for group, gain in self.scaler.gains_without(inputs, groups):
+                stretch[groups == group] = gain
+            again = ~stretch[:, 0].isnan()
+            options = {"groups": (groups[again], groups), "stretch": stretch[None, again]}
+            sums[network, again] = self._sums(inputs[None, again], inputs[None], targets, **options)[0]
         return self.decide(sums)
 
     def fitted_values(self) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """Feature scaling, fitted on the training part and saved with the model."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -38,8 +40,18 @@ class Scaler(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         return (features - self.offset) * self.gain
 
-    def deciding_groups(self, features: Tensor, groups: Tensor) -> Tensor:
-        """The groups without which this scaler might come out differently, for (N, F) features."""
-        if self.kind in ("standard", "none"):
-            return groups.unique() if self.kind == "standard" else groups[:0]
-        return groups[torch.cat([features.argmin(0), features.argmax(0)])].unique()
+    def gains_without(self, features: Tensor, groups: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each group that may have a say in the scaling of (N, F) features, and the gain that the others give."""
+        if self.kind == "none":
+            return
+        deciding = groups.unique()
+        if self.kind != "standard":
+            deciding = groups[torch.cat([features.argmin(0), features.argmax(0)])].unique()
+            if len(others := features[~(has_say := torch.isin(groups, deciding))]):
+                # Of the other groups only the extremes can matter.
+                features = torch.cat([features[has_say], others.amin(0, keepdim=True), others.amax(0, keepdim=True)])
+                groups = torch.cat([groups[has_say], groups[~has_say][:1].repeat(2)])
+        scaler = Scaler(self.kind)
+        for group in deciding:
+            scaler.fit(features[groups != group])
+            yield group, scaler.gain

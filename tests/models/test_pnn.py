@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import f_oneway
 
 from epinet.models.annealing import InnerError
-from epinet.models.kernel import class_log_sums
+from epinet.models.kernel import class_log_sums, own_log_sums
 from epinet.training.config import compose_config
 from epinet.training.crossval import Experiment
 from tests.models.test_cnn import model
@@ -152,4 +152,15 @@ def test_the_anova_table(tmp_path):
     assert len(table) == 18
     assert table.loc[("RMS", "D5"), ["F", "p"]].tolist() == pytest.approx(
         f_oneway(*(rms_d5[examples.targets == c] for c in range(3)))
+    )
+
+
+@given(st.integers(0, 99), st.integers(3, 40), st.sampled_from([1e-3, 1, 20, 1e6]), st.booleans(), st.integers(2, 30))
+def test_the_symmetric_pass_equals_the_general_one(seed, block, sharpness, average, group_count):
+    generator = torch.Generator().manual_seed(seed)
+    patterns = torch.randn(2, 30, 4, generator=generator, dtype=torch.float64)
+    labels, groups = (torch.randint(count, (30,), generator=generator) for count in (3, group_count))
+    torch.testing.assert_close(
+        own_log_sums(patterns, labels, 3, sharpness, average=average, groups=groups, block=block),
+        class_log_sums(patterns, patterns, labels, 3, sharpness, average=average, groups=(groups, groups)),
     )
