@@ -4,6 +4,7 @@ import io
 import os
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from epinet import __version__
 from epinet.errors import EpinetError, warn
 from epinet.inference.familiarity import Reference
 from epinet.io.limits import open_zip
+from epinet.machine import computing
 from epinet.models.base import Classifier, Signature
 from epinet.models.registry import build_model
 from epinet.storage import require_format, write_bytes
@@ -39,12 +41,18 @@ class SavedModel:
             raise EpinetError(
                 f"The windows have shape {windows.shape}; this model takes (N, {expected[0]}, {expected[1]})."
             )
-        parts, size = [np.empty((0, len(signature.classes)), np.float32)], signature.batch_size
+        size, threads = signature.batch_size, torch.get_num_threads()
+        batches = [windows[begin : begin + size] for begin in range(0, len(windows), size)]
+        if len(batches) > 1 and threads > 1 and self.classifier.device.type == "cpu":
+            # A batch to a thread is faster than every thread on each small operation.
+            with computing(1), ThreadPoolExecutor(threads) as pool:
+                return np.concatenate(list(pool.map(self._classify, batches)))
+        return np.concatenate([np.empty((0, len(signature.classes)), np.float32), *map(self._classify, batches)])
+
+    def _classify(self, windows: np.ndarray) -> np.ndarray:
         with torch.inference_mode():
-            for begin in range(0, len(windows), size):
-                batch = torch.from_numpy(np.array(windows[begin : begin + size], np.float32, order="C"))
-                parts.append(self.classifier(batch.to(self.classifier.device)).cpu().numpy())
-        return np.concatenate(parts)
+            batch = torch.from_numpy(np.array(windows, np.float32, order="C"))
+            return self.classifier(batch.to(self.classifier.device)).cpu().numpy()
 
     def warn_if_simulated(self) -> None:
         if self.origin.get("simulated"):

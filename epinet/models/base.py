@@ -15,7 +15,7 @@ from epinet.errors import EpinetError, listing
 from epinet.features.conditioning import band_pass
 from epinet.models.examples import Examples
 
-_BATCH_VALUES = 1 << 17
+_BATCH_VALUES = 1 << 19
 
 
 @dataclass(frozen=True)

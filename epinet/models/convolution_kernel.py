@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from epinet.compiling import compiled
 
-# Floats summed at a time. The widest fills eight AVX registers.
+# Floats summed at a time, in powers of two. The widest fills eight AVX registers.
 _LANES = (64, 32, 16, 8, 4, 2, 1)
 # Positions whose inputs stay in the cache while every filter passes over them.
 _BLOCK = 64
@@ -69,6 +69,10 @@ def forward(
     output, later = np.empty((batch, positions, filters), np.float32), np.empty((batch, positions, filters), np.bool_)
     offsets, factors = np.empty(length * channels, np.intp), np.empty(length * channels, np.float32)
     before, sums = np.zeros(length + 1, np.intp), np.empty((phases, _BLOCK * filters), np.float32)
+    biases = np.empty(_BLOCK * filters, np.float32)
+    for p in range(_BLOCK):
+        for f in range(filters):
+            biases[p * filters + f] = bias[f]
     for b in range(batch):
         count = np.uintp(0)
         for t in range(length):
@@ -76,7 +80,7 @@ def forward(
                 offsets[count], factors[count] = (t * channels + c) * filters, x[b, t, c]
                 count += np.uintp(x[b, t, c] != 0)
             before[t + 1] = count
-        outputs, laters, biases = output[b].ravel(), later[b].ravel(), bias.repeat(_BLOCK).reshape(-1, _BLOCK).T.ravel()
+        outputs, laters = output[b].ravel(), later[b].ravel()
         for first in range(0, positions, _BLOCK):
             size = min(_BLOCK, positions - first)
             sums[:] = 0
@@ -104,9 +108,9 @@ def backward(
     slope: float,
     with_input: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gradients of x, of weight (filters, kernel, channels) and of the bias, from that of the output."""
+    """The gradients of x, of weight (filters, kernel × channels) and of the bias, from that of the output."""
     (batch, length, channels), (_, positions, filters) = x.shape, output.shape
-    width, one = weight.shape[1] * channels, np.uintp(1)
+    width, one = weight.shape[1], np.uintp(1)
     of_x, of_weight = np.zeros(x.shape if with_input else (0, 0, 0), np.float32), np.zeros_like(weight)
     of_bias, gated = np.zeros(filters), np.empty(filters, np.float32)
     # The gradients that are not zero: one position's by phase, and one block's by filter.

@@ -78,12 +78,15 @@ class RecurrenceInputs(nn.Module):
         keys = [(hashlib.sha256(s.tobytes()).digest(), dimension, delay, *self._settings.values()) for s in signals]
         if len(_measured) > _REMEMBERED:
             _measured.clear()
-        if new := [row for row, key in enumerate(keys) if key not in _measured]:
+        # A copy, since another thread may clear the store meanwhile.
+        known = {key: values for key in keys if (values := _measured.get(key)) is not None}
+        if new := [row for row, key in enumerate(keys) if key not in known]:
             found = recurrence_measures(
                 signals[new], dimension, delay, threads=torch.get_num_threads(), **self._settings
             )
-            _measured.update(zip((keys[row] for row in new), found, strict=True))
-        return torch.from_numpy(np.stack([_measured[key] for key in keys])).view(len(windows), -1).to(windows)
+            known.update(zip((keys[row] for row in new), found, strict=True))
+            _measured.update(known)
+        return torch.from_numpy(np.stack([known[key] for key in keys])).view(len(windows), -1).to(windows)
 
     def fit(self, examples: Examples) -> Tensor:
         """Fit on the training part, and give its inputs."""

@@ -76,6 +76,8 @@ def test_the_fast_path_gives_the_outputs_and_gradients_of_the_plain_layers(shape
     upstream, inputs = numbers(plain), [x, stage.weight, stage.bias]
     assert "FastStage" in fast.grad_fn.name() and torch.equal(fast, plain)
     torch.testing.assert_close(*(torch.autograd.grad(y, inputs, upstream) for y in (fast, plain)), rtol=0, atol=0)
+    with torch.no_grad():
+        assert torch.equal(stage(x), plain)
 
 
 @pytest.mark.parametrize("name", ["cnn11", "acharya", "abiyev"])
