@@ -137,7 +137,9 @@ def _one_spelling(entries: list[Entry], field: str) -> list[Entry]:
     unified = []
     for entry in entries:
         value = getattr(entry, field)
-        spelling = first.setdefault(" ".join(value.casefold().split()), value)
+        spelling = first.setdefault(
+            " ".join(unicodedata.normalize("NFKC", value).casefold().split()).rstrip("."), value
+        )
         if spelling != value:
             warn(f"The {field} {value!r} is taken to be {spelling!r}.")
         unified.append(dataclasses.replace(entry, **{field: spelling}))

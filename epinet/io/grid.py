@@ -17,6 +17,7 @@ _COMMA_PAIR = re.compile(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*")
 _SPACED = re.compile(r"\s*[^\s,]+(,[^\s,]+)?(\s+[^\s,]+(,[^\s,]+)?)+\s*")
 _SPACE_GROUPED = re.compile(r"\s*[+-]?\d{1,3}( \d{3})*([.,]\d+)?\s*")
 _CLOCK = re.compile(r"\d:\d\d:\d\d")
+_OTHER_UNIT = re.compile(r"\W+|\W*(n/?a|none|a\.?u|counts?)\W*", re.I)
 _ONE_COLUMN = "\0"
 
 
@@ -150,8 +151,12 @@ def _is_numbering(cells: list[str]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    known = [bool(channels.microvolts_per(cell)) for cell in cells if cell]
-    return bool(known) and 2 * sum(known) >= len(known)
+    known = [bool(channels.microvolts_per(cell) or _OTHER_UNIT.fullmatch(cell)) for cell in cells if cell]
+    return bool(known) and 2 * sum(known) > len(known) - any(map(channels.microvolts_per, cells))
+
+
+def _electrodes(cells: list[str] | None) -> int:
+    return sum(map(channels.is_electrode, cells or ()))
 
 
 def _heading(above: list[str], delimiter: str, width: int) -> tuple[list[str] | None, list[str] | None]:
@@ -168,10 +173,11 @@ def _heading(above: list[str], delimiter: str, width: int) -> tuple[list[str] | 
             return None
         return [*cells, ""][:width]
 
-    header = fitted(above[-1]) if above else None
-    if header and _is_units(header):
-        return (fitted(above[-2]) if len(above) > 1 else None), header
-    return header, None
+    upper, lower = (fitted(above[-n]) if len(above) >= n else None for n in (2, 1))
+    # Whatever stands between the electrodes' names and their samples tells of the columns, but does not name them.
+    if lower and (_is_units(lower) or (width > 1 and _electrodes(upper) > width / 2 > _electrodes(lower))):
+        return upper, lower
+    return lower, None
 
 
 def read_grid(content: str, source: object) -> Grid:

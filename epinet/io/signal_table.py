@@ -19,10 +19,20 @@ _STATED_RATE = re.compile(
 _PLAUSIBLE_SFREQ = (20, 100_000)
 
 
+def _is_unit(cell: str) -> bool:
+    return bool(channels.microvolts_per(cell)) or cell.lower() in _SECONDS_PER
+
+
+def _require_values(column: np.ndarray, name: str, grid: Grid, source: object) -> None:
+    if not np.isfinite(column).all():
+        line = grid.line_numbers[int(np.argmin(np.isfinite(column)))]
+        raise EpinetError(f"{source}: line {line}: {name} is empty, NaN or infinite. Mend or cut out that part.")
+
+
 def _name_and_unit(heading: str) -> tuple[str, str]:
     match = _NAME_AND_UNIT.fullmatch(heading)
     unit = (match[2] or match[3] or "") if match else heading
-    if channels.microvolts_per(unit) or unit.lower() in _SECONDS_PER:
+    if _is_unit(unit):
         return (match[1] if match else heading), unit
     return heading, ""
 
@@ -58,6 +68,7 @@ def _rate_from_times(seconds: np.ndarray, grid: Grid, source: object) -> float |
 
 
 def _time_column_rate(values: np.ndarray, unit: str, grid: Grid, source: object) -> float | None:
+    _require_values(values, "the time", grid, source)
     rate = _rate_from_times(values * _SECONDS_PER.get(unit.lower(), 1.0), grid, source)
     # Without a unit, only seconds that give an EEG rate are believed.
     return rate if rate and (unit or _PLAUSIBLE_SFREQ[0] <= rate <= _PLAUSIBLE_SFREQ[1]) else None
@@ -75,7 +86,8 @@ def read_signal_table(content: bytes, source: object, sfreq: float | None) -> Re
     rows: list[np.ndarray] = []
     for position, column in enumerate(grid.columns):
         name, unit = _name_and_unit(grid.header[position]) if grid.header else ("", "")
-        unit = grid.units[position].strip("[]()") if grid.units else unit
+        if grid.units and _is_unit(below := grid.units[position].strip("[]()")):
+            unit = below
         may_be_axis = len(grid.columns) > 1 and not channels.is_electrode(name)
         if column.dtype == object:
             if channels.is_electrode(name):
@@ -102,7 +114,6 @@ def read_signal_table(content: bytes, source: object, sfreq: float | None) -> Re
         names = [""]
     names = [name or default for name, default in zip(names, channels.unnamed(len(rows)), strict=True)]
     for name, row, is_eeg in zip(names, rows, channels.eeg_mask(names, [True] * len(names)), strict=True):
-        if is_eeg and not np.isfinite(row).all():
-            line = grid.line_numbers[int(np.argmin(np.isfinite(row)))]
-            raise EpinetError(f"{source}: line {line}: {name} is empty, NaN or infinite. Mend or cut out that part.")
+        if is_eeg:
+            _require_values(row, name, grid, source)
     return from_array(source, np.stack(rows), stated or sfreq, names)

@@ -16,6 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8",
 }  # fmt: skip
 _TYPOGRAPHY = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ",."}
 _NUMBER = re.compile(r"[+\-−–]?(\d{1,3}([ '’]\d{3})+[\d.,]*|[.,]?\d[\d.,]*)([eE][+\-−]?\d+)?", re.ASCII)
 _PLAIN = str.maketrans({"−": "-", "–": "-", " ": "", "'": "", "’": ""})
@@ -39,9 +40,12 @@ def decode(content: bytes, source: object) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise EpinetError(f"{source}: is marked as {encoding} but is damaged at byte {error.start}.") from error
-        text = content.decode("cp1252", "replace")
+        # What is valid stays UTF-8, so that one stray byte does not garble every other name.
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
         if "\0" not in text:
-            warn(f"{source}: is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8.")
+            warn(
+                f"{source}: is not all UTF-8; the rest is read as Windows-1252. If names look wrong, save it as UTF-8."
+            )
     text = text.rstrip("\0")
     if "\0" in text:
         raise EpinetError(f"{source}: is a binary file, not text. Check its extension.")

@@ -7,6 +7,7 @@ import pytest
 
 import epinet
 from epinet import EpinetError
+from epinet.io import text
 from tests.helpers import eeg
 
 VALUES = eeg(1, 2, 1).round(2)
@@ -37,6 +38,9 @@ TWO_CHANNELS = {
     "notes": FRAME.assign(note="eyes open", ECG=1).to_csv(index=False),
     "millivolts": (FRAME / 1000).add_suffix(" (mV)").to_csv(index=False, float_format="%.5f"),
     "units row": CSV.replace("\n", "\nuV,uV\n", 1),
+    "units row of dashes": CSV.replace("\n", "\n-,[-]\n", 1),
+    "types row": CSV.replace("\n", "\nfloat,float\n", 1),
+    "dashes under millivolts": (FRAME / 1000).add_suffix(" (mV)").to_csv(index=False).replace("\n", "\n-,-\n", 1),
     "named rows": FRAME.T.to_csv(header=False),
     "true minus": CSV.replace("-", "−"),
     "gzip": gzip.compress(CSV.encode()),
@@ -119,3 +123,21 @@ def test_archives_that_expand_hugely_are_refused(tmp_path):
     for name in ("bomb.csv", "bomb.csv.gz"):
         with pytest.raises(EpinetError, match="expands"):
             epinet.read(tmp_path / name, 200)
+
+
+@pytest.mark.parametrize("second_row", ["-,-,-", "s,-,-", "(s),a.u.,a.u.", "double,int16,int16"])
+def test_a_row_under_the_header_does_not_take_its_place(tmp_path, second_row):
+    (tmp_path / "a.csv").write_text(TIMED.to_csv().replace("\n", f"\n{second_row}\n", 1))
+    recording = epinet.read(tmp_path / "a.csv")
+    assert (recording.channels, recording.sfreq) == (["Fp1", "Cz"], 200)
+
+
+def test_a_missing_time_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text(TIMED.to_csv().replace("\n0.0,", "\nNaN,"))
+    with pytest.raises(EpinetError, match="line 2: the time is empty"):
+        epinet.read(tmp_path / "a.csv")
+
+
+def test_a_stray_byte_leaves_the_other_names_whole():
+    with pytest.warns(match="Windows-1252"):
+        assert text.decode("Müller ".encode() + "José €".encode("cp1252"), "a.csv") == "Müller José €"
