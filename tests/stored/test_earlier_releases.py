@@ -1,0 +1,49 @@
+"""What a release stored opens whole in every later one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epinet
+from epinet.training.config import CONF, compose_config
+from tests.stored.make import FAMILIES, RUN, SEARCH
+
+FORMATS = sorted(Path(__file__).parent.glob("format*"))
+
+
+@pytest.fixture(params=FORMATS, ids=lambda folder: folder.name)
+def stored(request, tmp_path, monkeypatch):
+    shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_every_family_has_a_stored_checkpoint():
+    families = {compose_config([f"model={path.stem}"])["model"]["family"] for path in CONF.glob("model/*.yaml")}
+    assert families == set(FAMILIES) == {path.stem for folder in FORMATS for path in folder.glob("*.ckpt")}
+
+
+def test_checkpoints_predict_the_same(stored):
+    for family, expected in json.loads(Path("expected.json").read_text()).items():
+        table = epinet.predict(f"{family}.ckpt", "new.npy", sfreq=200, windows=True)
+        np.testing.assert_allclose(table["p_epileptic"], expected, atol=1e-4, err_msg=family)
+
+
+def test_a_run_folder_opens_and_goes_on(stored, cli):
+    before = epinet.cross_validate(*RUN, out="run")
+    assert f"{100 * before.metrics['segment']['accuracy']:.2f}" in cli("compare", "run").out
+    for name in ("metrics.json", "folds/repeat0_fold1.npz"):
+        (stored / "run" / name).unlink()
+    assert "Going on from 1 of 2" in cli("train", *RUN, "hydra.run.dir=run").err
+    pd.testing.assert_frame_equal(pd.read_csv("run/predictions.csv"), before.predictions, atol=1e-4, check_dtype=False)
+
+
+def test_a_study_goes_on(stored, cli):
+    before = pd.read_csv("study/trials.csv")
+    assert cli("search", *SEARCH, "search.trials=3").code == 0
+    after = pd.read_csv("study/trials.csv")
+    assert len(after) == 3 and len(after.merge(before)) == 2
