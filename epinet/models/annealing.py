@@ -10,6 +10,7 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.nn import functional
 
+from epinet.compiling import compiled
 from epinet.errors import require_count, require_number
 from epinet.models.kernel import LOWEST_EXPONENT
 from epinet.models.pattern_network import PatternNetwork
@@ -22,6 +23,23 @@ _SCANNED = (0.04, 4.0)
 _FAR = 1e30
 
 
+@compiled
+def _gathered(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    picked = np.empty((len(rows), len(columns)), matrix.dtype)
+    for i in range(len(rows)):
+        row = matrix[rows[i]]
+        for j in range(len(columns)):
+            picked[i, j] = row[np.uintp(columns[j])]
+    return picked
+
+
+def _submatrix(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """On the CPU, torch's indexing would take longer than all the rest of an LSA step."""
+    if not matrix.is_cpu:
+        return matrix[rows[:, None], columns]
+    return torch.from_numpy(_gathered(matrix.numpy(), rows.numpy(), columns.numpy()))
+
+
 class InnerError:
     """The error in percent on the training part, each window judged without its own group."""
 
@@ -32,6 +50,7 @@ class InnerError:
         self.size = len(self._labels)
         self._everyone = torch.arange(self.size, device=self._points.device)
         self._codes = groups.unique(return_inverse=True)[1]
+        self._cells = self._codes * self._members.shape[1] + self._labels
         self._all_weights = self._class_weights(self._everyone, self._everyone)
         self._cached: Tensor | None = None
         if self.size**2 <= cache_limit:
@@ -46,7 +65,7 @@ class InnerError:
         columns = self._everyone if columns is None else columns
         for part in (self._everyone if rows is None else rows).split(step):
             if self._cached is not None:
-                squares = self._cached.index_select(0, part).gather(1, columns.expand(len(part), -1))
+                squares = _submatrix(self._cached, part, columns)
             else:
                 squares = torch.cdist(self._points[part].double(), self._points[columns].double()).square_().float()
                 squares.masked_fill_(self._groups[part, None] == self._groups[columns], _FAR)
@@ -56,14 +75,15 @@ class InnerError:
         """One over the number of each class's patterns that each row may use."""
         if not self._averages:
             return 1.0
-        members = self._members[columns]
-        by_group = torch.zeros_like(self._members).index_add_(0, self._codes[columns], members)
-        return 1 / (members.sum(0) - by_group[self._codes[rows]]).clamp_min(1)
+        classes = self._members.shape[1]
+        by_group = self._cells.index_select(0, columns).bincount(minlength=self.size * classes).view(-1, classes)
+        totals = self._labels.index_select(0, columns).bincount(minlength=classes)
+        return 1 / (totals - by_group.index_select(0, self._codes.index_select(0, rows))).clamp_min_(1)
 
     def __call__(self, spread: float, part: tuple[Tensor, Tensor] | None = None) -> float:
         """`part` names the windows to score and those to use as patterns; without it, all are both."""
         rows, columns = part or (None, None)
-        members = (self._members if columns is None else self._members[columns]).T.contiguous()
+        members = (self._members if columns is None else self._members.index_select(0, columns)).T.contiguous()
         sharpness = self._constant / spread**2 / math.log(2)
         sums = torch.cat([
             functional.linear(squares.mul(-sharpness).clamp_(min=LOWEST_EXPONENT).exp2_(), members)
@@ -106,9 +126,10 @@ class SpreadAnnealing(Callback):
         def draw() -> tuple[Tensor, Tensor] | None:
             if not self.local:
                 return None
-            order = torch.from_numpy(rng.permutation(inner.size)).to(model.device)
+            order = rng.permutation(inner.size)
             patterns, scored = (math.ceil(share * inner.size) for share in (_LOCAL_PATTERNS, _LOCAL_SCORED))
-            return order[-scored:], order[:patterns].sort().values
+            rows, columns = (torch.from_numpy(np.sort(part)) for part in (order[-scored:], order[:patterns]))
+            return rows.to(model.device), columns.to(model.device)
 
         starts, part = [float(model.spread), *np.geomspace(*_SCANNED, self.scan).tolist()], draw()
         errors = [inner(start, part) for start in starts]
