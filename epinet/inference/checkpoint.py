@@ -52,7 +52,8 @@ class SavedModel:
     def _classify(self, windows: np.ndarray) -> np.ndarray:
         with torch.inference_mode():
             batch = torch.from_numpy(np.array(windows, np.float32, order="C"))
-            return self.classifier(batch.to(self.classifier.device)).cpu().numpy()
+            # The copy frees the tensor, which would fragment the heap while further batches run.
+            return self.classifier(batch.to(self.classifier.device)).cpu().numpy().copy()
 
     def warn_if_simulated(self) -> None:
         if self.origin.get("simulated"):

@@ -1,6 +1,8 @@
 """Training by mini-batch gradient descent, shared by the networks."""
 
 import math
+import operator
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -92,7 +94,8 @@ class GradientClassifier(Classifier):
         super().__init__(signature)
         self.recipe = Recipe(**recipe)
         self._batches: Batches
-        self._seen: list[tuple[Tensor, Tensor, Tensor]] = []
+        # Plain numbers: small tensors kept between large ones would stop the heap from reusing their room.
+        self._totals: dict[str, float] = defaultdict(float)
 
     def training_logits(self, features: Tensor) -> Tensor:
         """Where a subclass augments its input."""
@@ -142,19 +145,20 @@ class GradientClassifier(Classifier):
     def _loss(self, features: Tensor, targets: Tensor) -> Tensor:
         logits = self.training_logits(features)
         loss = functional.cross_entropy(logits, targets, label_smoothing=self.recipe.label_smoothing)
-        if not math.isfinite(loss.item()):
+        if not math.isfinite(value := loss.item()):
             raise EpinetError(
                 f"The loss turned NaN in epoch {self.current_epoch + 1}, so the run was stopped. "
                 f"Lower model.lr (now {self.recipe.lr:g})."
             )
-        self._seen.append((loss.detach(), logits.detach(), targets))
+        right = sum(map(operator.eq, logits.argmax(1).tolist(), targets.tolist()))
+        for key, amount in (("loss", value * len(targets)), ("right", right), ("windows", len(targets))):
+            self._totals[key] += amount
         return loss
 
     def on_train_epoch_end(self) -> None:
-        losses, logits, targets = zip(*self._seen, strict=True)
-        accuracy = (torch.cat(logits).argmax(1) == torch.cat(targets)).float().mean().item()
-        self.record(self.current_epoch + 1, loss=torch.stack(losses).mean().item(), train_accuracy=accuracy)
-        self._seen.clear()
+        loss, accuracy = (self._totals[key] / self._totals["windows"] for key in ("loss", "right"))
+        self.record(self.current_epoch + 1, loss=loss, train_accuracy=accuracy)
+        self._totals.clear()
 
     def configure_optimizers(self) -> Any:
         recipe, trained = self.recipe, [parameter for parameter in self.parameters() if parameter.requires_grad]

@@ -115,7 +115,9 @@ class Hybrid(GradientClassifier):
         if len(examples) > _RIDGE_WINDOWS:
             positions = np.sort(rng.choice(positions, _RIDGE_WINDOWS, replace=False, p=batches.chances))
         blocks = np.array_split(positions, math.ceil(len(positions) / self.signature.batch_size))
-        described = torch.cat([examples.features(block)[:, : self._described].clone() for block in blocks])
+        described = torch.empty(len(positions), self._described)
+        for block, part in zip(blocks, described.split([len(block) for block in blocks]), strict=True):
+            part.copy_(examples.features(block)[:, : self._described])
         targets = torch.from_numpy(examples.targets[positions])
         weights = torch.ones(len(targets)) if batches.chances is None else 1 / targets.bincount()[targets]
         self.ridge.fit(described, targets, examples.groups[positions], weights / weights.mean(), examples.seed)

@@ -93,18 +93,19 @@ class Fitter:
         started = time.perf_counter()
         model = self.fit(train, seed, curves, gauge)
         seconds = time.perf_counter() - started
+        # Lists of numbers, since small tensors kept between large ones fragment the heap.
         probabilities, votes = [], []
         with computing(self.threads), torch.no_grad():
             for features in self.examples(test, seed).blocks(model.scoring_batch or self.signature.batch_size):
                 features = features.to(model.device)
-                probabilities.append(model.logits(features).softmax(-1).cpu())
+                probabilities += model.logits(features).softmax(-1).tolist()
                 if (voted := model.channel_votes(features)) is not None:
-                    votes.append(voted.cpu())
-        if not torch.cat(probabilities).isfinite().all():
+                    votes += voted.tolist()
+        if not np.isfinite(probabilities).all():
             raise EpinetError("The fitted model's answers turned NaN, so the run was stopped. Lower model.lr.")
         return Scored(
-            torch.cat(probabilities).numpy(),
-            torch.cat(votes).numpy() if votes else None,
+            np.array(probabilities, np.float32),
+            np.array(votes) if votes else None,
             model.fitted_values(),
             seconds,
         )
