@@ -64,7 +64,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     ]
     minutes = sum(costs) / min(usable_cores(), 3 if args.quick else 10) / 60
     terminal.note(
-        f"{len(costs)} of {len(jobs)} runs to do: about {minutes:.0f} minutes on this CPU. "
+        f"{len(costs)} of {len(jobs)} runs to do: about {minutes:.0f} minutes on these cores. "
         "After an interruption, the same command goes on."
     )
     runs, problems = {}, []

@@ -59,7 +59,7 @@ def write_report(run: Run, windows: np.ndarray) -> None:
     plots = {
         "Confusion matrix, in windows": figures.confusion_figure(run),
         "ROC, with the area under each curve": figures.roc_figure(run),
-        "Calibration; larger dots hold more windows": figures.calibration_figure(run),
+        "Calibration; dots grow with count": figures.calibration_figure(run),
         "The spread over folds": figures.folds_figure(run),
     }
     page = environment.get_template("report.html.j2").render(

@@ -24,16 +24,22 @@ class Claim:
 
 def _cnn(name: str, accuracy: float, core_s: float) -> Claim:
     quick = ("split.folds=3", "trainer.max_epochs=10")
-    return Claim("kurdthongmee2020", name, accuracy, (f"model={name}",), core_s, quick, core_s / 60)
+    return Claim("kurdthongmee2020", name, accuracy, (f"model={name}",), core_s, quick, 20 + core_s / 60)
 
 
 CLAIMS = [
-    _cnn("cnn11", 99.43, 680),
-    _cnn("acharya", 88.7, 540),
+    _cnn("cnn11", 99.43, 800),
+    _cnn("acharya", 88.7, 700),
     _cnn("abiyev", 98.67, 4000),
     *(
         Claim(
-            "gong2021", task, accuracy, (f"data.task={task}", f"model.features={features}"), 20, ("split.repeats=3",), 9
+            "gong2021",
+            task,
+            accuracy,
+            (f"data.task={task}", f"model.features={features}"),
+            35,
+            ("split.repeats=3",),
+            14,
         )
         for task, features, accuracy in (
             ("C-D", "mav+sd", 83.33),
@@ -43,12 +49,12 @@ CLAIMS = [
             ("C-D-E", "mav+sd", 85.73),
         )
     ),
-    Claim("bao2009", "4096-46Hz", 91.77, (), 25, (), 25, on_other_data=True),
-    Claim("bao2009", "8192-56Hz", 94.07, ("data.window=8192", "data.lowpass=56"), 25, (), 25, on_other_data=True),
+    Claim("bao2009", "4096-46Hz", 91.77, (), 45, (), 45, on_other_data=True),
+    Claim("bao2009", "8192-56Hz", 94.07, ("data.window=8192", "data.lowpass=56"), 45, (), 45, on_other_data=True),
     Claim("dhande", "A-E", 100, (), 5, (), 5),
     *(
         Claim(
-            "onay", f"{task}-{model}", accuracy, (f"data.task={task}", f"model=rqa_{model}"), 35, ("split.folds=3",), 15
+            "onay", f"{task}-{model}", accuracy, (f"data.task={task}", f"model=rqa_{model}"), 55, ("split.folds=3",), 25
         )
         for task, accuracies in (
             ("AB-E", (96.4, 95.4, 92.7)),
