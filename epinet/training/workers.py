@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -93,6 +94,10 @@ class WorkerPool:
                     ended.set()
 
         def feed(executor: Any) -> None:
+            # The worker inherits this thread's mask, which shields it from Ctrl-C while it starts.
+            if hasattr(signal, "pthread_sigmask"):
+                resource_tracker.ensure_running()  # Its first start would clear the mask again.
+                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
                 executor.submit(_arrive, tasks[0]).result()
                 work(lambda *call: executor.submit(*call).result())

@@ -108,3 +108,17 @@ def test_a_failed_job_does_not_lose_the_others(tmp_path, cli, launcher):
     outcome = cli("train", "-m", *SMALL, *sweep)
     assert outcome.code == 1 and "model.hidden=0 must be" in outcome.err and "Traceback" not in outcome.err
     assert Run.load(tmp_path / "sweep/1").config["model"]["hidden"] == 2
+
+
+def test_a_worker_is_deaf_to_ctrl_c_from_its_birth(tmp_path):
+    main_pid, told = os.getpid(), tmp_path / "told"
+
+    def is_blocked(gauge):
+        if os.getpid() == main_pid:
+            return wait_for(told.exists)
+        told.touch()
+        # Ignoring the signal can begin only once Python has started; a mask is inherited.
+        return signal.SIGINT in signal.pthread_sigmask(signal.SIG_BLOCK, [])
+
+    with WorkerPool(2, tmp_path) as pool:
+        assert set(pool.run("Waiting", [is_blocked, is_blocked])) == {None, True}
