@@ -29,10 +29,13 @@ def verdicts(predictions: pd.DataFrame, classes: Sequence[str], unit: str) -> pd
 
 
 def hits_by_group(table: pd.DataFrame) -> pd.DataFrame:
-    """Each group's right rows and rows. Repeats see the same windows again, so they are averaged, not added."""
+    """Each group's right rows and rows, weighted as in the pooled accuracy.
+
+    Repeats see the same windows again, so the sizes are scaled to add up to the number of distinct ones.
+    """
     rows = pd.DataFrame({"hits": (table["label"] == table["predicted"]).to_numpy(float), "size": 1.0})
-    sums = rows.groupby([table["group"].to_numpy(), table["repeat"].to_numpy()]).sum()
-    return sums.groupby(level=0).mean()
+    repeats = rows.groupby([table["group"].to_numpy(), table["repeat"].to_numpy()]).sum().groupby(level=0)
+    return repeats.sum() / (len(table) / repeats.mean()["size"].sum())
 
 
 def _share(above: float, below: float) -> float | None:

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from sklearn import metrics as sklearn
 
-from epinet.evaluation.metrics import figures, summarise
+from epinet.evaluation.metrics import figures, hits_by_group, summarise
 from epinet.evaluation.statistics import accuracy_interval, holm, paired_p_value
 
 
@@ -95,3 +95,11 @@ def test_records_are_judged_by_their_mean_and_repeats_do_not_narrow_the_interval
     assert "subject" not in once
     twice = summarise(pd.concat([table, table.assign(repeat=1)]), ["a", "b"], "b")
     assert twice["segment"]["accuracy_ci"] == once["segment"]["accuracy_ci"]
+
+
+def test_groups_of_repeated_hold_outs_weigh_as_in_the_pooled_accuracy():
+    table = table_of(["a", "b"])
+    often_drawn = table[table["group"].isin(["0", "1", "2"])].assign(predicted=lambda own: own["label"])
+    repeated = pd.concat([table, *(often_drawn.assign(repeat=repeat) for repeat in range(1, 10))])
+    hits, size = hits_by_group(repeated).sum()
+    assert (hits / size, size) == pytest.approx(((repeated["label"] == repeated["predicted"]).mean(), len(table)))
