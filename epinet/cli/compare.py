@@ -67,7 +67,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     args = parser.parse_intermixed_args(arguments)
 
     from epinet.evaluation import comparison
-    from epinet.evaluation.figures import save_png
+    from epinet.evaluation.plots import save_png
 
     runs = comparison.find_runs(args.runs)
     labels = comparison.run_labels(runs)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from epinet.errors import EpinetError, listing, warn
-from epinet.evaluation import figures
+from epinet.evaluation import plots
 from epinet.evaluation.metrics import hits_by_group
 from epinet.evaluation.run import Run, flattened
 from epinet.evaluation.statistics import holm, paired_p_value
@@ -86,10 +86,10 @@ def paired_tests(runs: Sequence[Run]) -> list[Pair]:
 
 
 def box_figure(runs: Sequence[Run], labels: Sequence[str]) -> Figure:
-    figure, axes = figures.canvas(8, 1.3 + 0.35 * len(runs))
+    figure, axes = plots.canvas(8, 1.3 + 0.35 * len(runs))
     accuracies = [100 * run.fold_accuracies().to_numpy() for run in runs]
-    axes.boxplot(accuracies, orientation="horizontal", showmeans=True, medianprops={"color": figures.ORANGE})
-    axes.set_yticks(range(1, len(runs) + 1), [figures.short(label, 48) for label in labels])
+    axes.boxplot(accuracies, orientation="horizontal", showmeans=True, medianprops={"color": plots.ORANGE})
+    axes.set_yticks(range(1, len(runs) + 1), [plots.short(label, 48) for label in labels])
     axes.invert_yaxis()
     splits = dict.fromkeys(run.metrics["split"]["by"] for run in runs)
     simulated = ", simulated EEG" if any(run.metrics["data"]["simulated"] for run in runs) else ""
@@ -114,7 +114,7 @@ def trend_figure(runs: Sequence[Run]) -> Figure | None:
         (parameters, "Parameters", [m["parameters"] for m in metrics]),
         (latency, "Latency (ms)", [m["latency_ms"] or np.nan for m in metrics]),
     ):
-        axes.plot(values, series, "o-", color=figures.BLUE, markersize=4)
+        axes.plot(values, series, "o-", color=plots.BLUE, markersize=4)
         axes.set_ylabel(name)
     accuracy.set_title(f"{runs[0].title}: {metrics[0]['split']['description']}", loc="left", fontsize=10)
     latency.set_xlabel(keys[0])

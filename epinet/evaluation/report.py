@@ -7,7 +7,7 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from epinet.evaluation import figures, tables
+from epinet.evaluation import plots, tables
 from epinet.evaluation.metrics import verdicts
 from epinet.evaluation.run import Run, flattened
 from epinet.storage import write_text
@@ -17,7 +17,7 @@ _MISTAKES = 6
 
 
 def _embedded(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(figures.png(figure)).decode()
+    return "data:image/png;base64," + base64.b64encode(plots.png(figure)).decode()
 
 
 def _people(run: Run) -> tables.Table:
@@ -36,14 +36,14 @@ def _people(run: Run) -> tables.Table:
 
 def _mistakes(run: Run, windows: np.ndarray) -> list[dict[str, object]]:
     """The most confident mistakes, one from a record."""
-    table = run.predictions.assign(confidence=figures.confidences(run))
+    table = run.predictions.assign(confidence=plots.confidences(run))
     wrong = table[table["label"] != table["predicted"]].sort_values("confidence", ascending=False, kind="stable")
     data = run.metrics["data"]
     return [
         {
             **row,
             "picture": _embedded(
-                figures.trace_figure(windows[position], data["channels"], data["sfreq"], row["start_s"])
+                plots.trace_figure(windows[position], data["channels"], data["sfreq"], row["start_s"])
             ),
         }
         for position, row in wrong.drop_duplicates("record").head(_MISTAKES).to_dict("index").items()
@@ -56,11 +56,11 @@ def write_report(run: Run, windows: np.ndarray) -> None:
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
     )
     environment.filters.update(percent=percent, interval=interval)
-    plots = {
-        "Confusion matrix, in windows": figures.confusion_figure(run),
-        "ROC, with the area under each curve": figures.roc_figure(run),
-        "Calibration; dots grow with count": figures.calibration_figure(run),
-        "The spread over folds": figures.folds_figure(run),
+    drawn = {
+        "Confusion matrix, in windows": plots.confusion_figure(run),
+        "ROC, with the area under each curve": plots.roc_figure(run),
+        "Calibration; dots grow with count": plots.calibration_figure(run),
+        "The spread over folds": plots.folds_figure(run),
     }
     page = environment.get_template("report.html.j2").render(
         run=run,
@@ -70,8 +70,8 @@ def write_report(run: Run, windows: np.ndarray) -> None:
         per_class=tables.per_class(run),
         per_channel=tables.per_channel(run),
         people=_people(run),
-        plots={caption: _embedded(figure) for caption, figure in plots.items()},
-        curves={name.replace("_", " "): _embedded(figure) for name, figure in figures.curve_figures(run).items()},
+        plots={caption: _embedded(figure) for caption, figure in drawn.items()},
+        curves={name.replace("_", " "): _embedded(figure) for name, figure in plots.curve_figures(run).items()},
         mistakes=_mistakes(run, windows),
     )
     write_text(run.folder / "report.html", page)

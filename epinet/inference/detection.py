@@ -8,7 +8,7 @@ import numpy as np
 
 from epinet import terminal
 from epinet.errors import listing, warn
-from epinet.evaluation import figures
+from epinet.evaluation import plots
 from epinet.inference.checkpoint import SavedModel
 from epinet.inference.detector import Detector, channels_for
 from epinet.io.events import Event
@@ -42,14 +42,14 @@ def save_timeline(
         for pair in ((3600, "Hours"), (60, "Minutes"), (1, "Seconds"))
         if recording.duration > 3 * pair[0] or pair[0] == 1
     )
-    figure, axes = figures.canvas(10, 2.8)
+    figure, axes = plots.canvas(10, 2.8)
     times, values = np.array(scores).reshape(-1, 2).T
     for stretch in recording.stretches:
         within = slice(*np.searchsorted(times, [stretch.onset, stretch.onset + stretch.duration]))
-        axes.plot(times[within] / unit, values[within], color=figures.BLUE, linewidth=0.8)
+        axes.plot(times[within] / unit, values[within], color=plots.BLUE, linewidth=0.8)
     for event in events:
-        axes.axvspan(event.onset / unit, event.end / unit, color=figures.ORANGE, alpha=0.35)
-    axes.axhline(threshold, color=figures.GREY, linestyle=":")
+        axes.axvspan(event.onset / unit, event.end / unit, color=plots.ORANGE, alpha=0.35)
+    axes.axhline(threshold, color=plots.GREY, linestyle=":")
     axes.set(xlim=(0, recording.duration / unit), ylim=(0, 1.02), xlabel=name, ylabel="Seizure score")
     axes.set_title(f"{Path(recording.source).name}: {len(events)} detected, shaded", loc="left", fontsize=10)
-    figures.save_png(path, figure)
+    plots.save_png(path, figure)

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from epinet.evaluation.figures import confusion_figure
+from epinet.evaluation.plots import confusion_figure
 from epinet.evaluation.run import Run, flattened
 from epinet.storage import write_text
 

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from optuna.trial import FrozenTrial, TrialState
 
 from epinet.errors import warn
-from epinet.evaluation import figures
+from epinet.evaluation import plots
 from epinet.storage import read_json, write_csv, write_json, write_text
 
 FORMAT = 1
@@ -26,13 +26,11 @@ def _figure(table: pd.DataFrame, title: str) -> Figure:
             discarded[key],
             100 * discarded["screening"],
             marker="x",
-            color=figures.GREY,
+            color=plots.GREY,
             label="discarded in the screening",
         )
-        axes.scatter(table[key], 100 * table["accuracy"], color=figures.BLUE, label="full recipe")
-        axes.scatter(
-            table[key][:1], 100 * table["accuracy"][:1], marker="*", s=220, color=figures.ORANGE, label="winner"
-        )
+        axes.scatter(table[key], 100 * table["accuracy"], color=plots.BLUE, label="full recipe")
+        axes.scatter(table[key][:1], 100 * table["accuracy"][:1], marker="*", s=220, color=plots.ORANGE, label="winner")
         axes.set_xlabel(name)
     figure.axes[0].set(xscale="log", ylabel="Accuracy on the inner folds (%)")
     figure.axes[1].legend(frameon=False, fontsize=8)
@@ -67,7 +65,7 @@ def write_search_results(
     }
     write_csv(folder / "trials.csv", table)
     write_csv(folder / "predictions.csv", predictions)
-    figures.save_png(folder / "search.png", _figure(table, held_out["data"]))
+    plots.save_png(folder / "search.png", _figure(table, held_out["data"]))
     write_text(folder / "conf" / "model" / "winner.yaml", OmegaConf.to_yaml({**options, "name": "winner"}))
     write_json(record, result)
     return result
