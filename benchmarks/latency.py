@@ -1,6 +1,7 @@
 """The time to classify one window, beside Keras: Kurdthongmee's Table 7. The networks are untrained."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,7 +19,7 @@ CASES = [("acharya", 4097), ("abiyev", 4097), *(("cnn11", window) for window in 
 CALLS = 50
 
 
-def _repeated(call: functools.partial) -> None:
+def _repeated(call: Callable[[], object]) -> None:
     for _ in range(CALLS):
         call()
 
@@ -36,7 +37,7 @@ def main() -> None:
         window = np.random.default_rng(0).normal(size=(1, 1, length)).astype(np.float32)
         calls = {
             "ours": functools.partial(ours.probabilities, window),
-            "keras": functools.partial(cnn_peers.keras_call(peer, window)),
+            "keras": cnn_peers.keras_call(peer, window),
         }
         taken = side_by_side({key: functools.partial(_repeated, call) for key, call in calls.items()}, 11)
         own, other = (1000 * seconds / CALLS for seconds in taken.values())

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 import epinet
 from epinet.evaluation.metrics import summarise
-from epinet.evaluation.run import Run
+from epinet.evaluation.run import TEXT_COLUMNS, Run
 from epinet.features.conditioning import band_pass
 from epinet.machine import usable_cores
 from epinet.storage import read_csv, write_csv
@@ -54,7 +54,7 @@ def main(out: Path, tasks: list[str], seeds: list[int]) -> None:
             run = epinet.cross_validate("model=epinet", *overrides, f"seed={seed}", "refit=false", out=folder)
             if not (kept := folder / "minirocket.csv").is_file():
                 write_csv(kept, rival_predictions(run))
-            rival = read_csv(kept, ["record", "subject", "group", "label", "predicted"])
+            rival = read_csv(kept, TEXT_COLUMNS)
             classes = run.metrics["classes"]
             scores["epinet"].append(run.metrics[level][figure])
             scores["MiniRocket"].append(summarise(rival, classes, classes[-1])[level][figure])

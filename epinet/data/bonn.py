@@ -135,14 +135,18 @@ def _check_download(folder: Path) -> None:
         raise EpinetError("its samples have the wrong SHA-256")
 
 
-class BonnDataModule(EEGDataModule):
-    def __init__(self, task: str = "B-D-E", **options: Any) -> None:
+class BonnSetsModule(EEGDataModule):
+    """Any form of the sets A to E, which `task` joins into classes."""
+
+    def __init__(self, task: str, **options: Any) -> None:
         super().__init__(**options)
         self.bonn_task = BonnTask(task)
 
     def task(self, labels: Collection[str]) -> Task:
         return self.bonn_task.as_task()
 
+
+class BonnDataModule(BonnSetsModule):
     def entries(self, problems: list[str]) -> list[Entry]:
         root = self.local_copy() or download(self.download_folder, SOURCES, _check_download, _TERMS, _BY_HAND)
         entries = []

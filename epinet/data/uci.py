@@ -2,16 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epinet.data.bonn import SFREQ, BonnTask
-from epinet.data.module import EEGDataModule
-from epinet.data.segments import Entry, Task
+from epinet.data.bonn import SFREQ, BonnSetsModule
+from epinet.data.segments import Entry
 from epinet.errors import EpinetError, warn
 from epinet.io.limits import is_litter
 from epinet.io.recording import Recording, Stretch, from_array
@@ -33,14 +30,7 @@ def _recording(source: str, chunks: np.ndarray, rows: np.ndarray, sfreq: float) 
     return dataclasses.replace(from_array(source, rows.ravel(), sfreq), stretches=tuple(stretches))
 
 
-class UciDataModule(EEGDataModule):
-    def __init__(self, task: str = "A-B-C-D-E", **options: Any) -> None:
-        super().__init__(**options)
-        self.bonn_task = BonnTask(task)
-
-    def task(self, labels: Collection[str]) -> Task:
-        return self.bonn_task.as_task()
-
+class UciDataModule(BonnSetsModule):
     def _table_file(self) -> Path:
         root = self.local_copy()
         if root and root.is_file():

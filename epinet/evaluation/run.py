@@ -12,6 +12,7 @@ from epinet.errors import EpinetError
 from epinet.storage import read_csv, read_json
 
 FORMAT = 1
+TEXT_COLUMNS = ["record", "subject", "group", "label", "predicted"]
 LEVELS = ("segment", "record", "subject")
 
 
@@ -36,7 +37,7 @@ class Run:
         if not (folder / "metrics.json").is_file():
             raise EpinetError(f"{folder}: holds no finished run (there is no metrics.json).")
         metrics, begun = (read_json(folder / name, FORMAT) for name in ("metrics.json", "run.json"))
-        predictions = read_csv(folder / "predictions.csv", ["record", "subject", "group", "label", "predicted"])
+        predictions = read_csv(folder / "predictions.csv", TEXT_COLUMNS)
         return cls(folder, begun["config"], metrics, predictions)
 
     @property

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from epinet.compiling import compiled
 from epinet.errors import require_count, require_number
-from epinet.models.kernel import LOWEST_EXPONENT
+from epinet.models.kernel import LOWEST_EXPONENT, sizes_outside_group
 from epinet.models.pattern_network import PatternNetwork
 
 CACHED_DISTANCES = 1 << 27
@@ -44,13 +44,12 @@ class InnerError:
     """The error in percent on the training part, each window judged without its own group."""
 
     def __init__(self, model: PatternNetwork, groups: Tensor, cache_limit: int = CACHED_DISTANCES) -> None:
-        self._points, self._labels, self._groups = model.patterns[0], model.labels, groups
+        self._points, self._labels = model.patterns[0], model.labels
+        self._groups = groups.unique(return_inverse=True)[1]
         self._constant, self._averages = model.kernel_constant, model.averages
         self._members = functional.one_hot(self._labels, len(model.signature.classes)).float()
         self.size = len(self._labels)
         self._everyone = torch.arange(self.size, device=self._points.device)
-        self._codes = groups.unique(return_inverse=True)[1]
-        self._cells = self._codes * self._members.shape[1] + self._labels
         self._all_weights = self._class_weights(self._everyone, self._everyone)
         self._cached: Tensor | None = None
         if self.size**2 <= cache_limit:
@@ -75,10 +74,8 @@ class InnerError:
         """One over the number of each class's patterns that each row may use."""
         if not self._averages:
             return 1.0
-        classes = self._members.shape[1]
-        by_group = self._cells.index_select(0, columns).bincount(minlength=self.size * classes).view(-1, classes)
-        totals = self._labels.index_select(0, columns).bincount(minlength=classes)
-        return 1 / (totals - by_group.index_select(0, self._codes.index_select(0, rows))).clamp_min_(1)
+        patterns = self._labels.index_select(0, columns), self._groups.index_select(0, columns)
+        return 1 / sizes_outside_group(*patterns, self._groups.index_select(0, rows), self._members.shape[1], self.size)
 
     def __call__(self, spread: float, part: tuple[Tensor, Tensor] | None = None) -> float:
         """`part` names the windows to score and those to use as patterns; without it, all are both."""

@@ -33,6 +33,13 @@ class Signature(Task):
         taken = {name: getattr(segments, name) for name in ("channels", "sfreq", "highpass", "lowpass")}
         return cls(**vars(segments.task), **taken, window=segments.windows.shape[-1])
 
+    def require_window(self, shortest: int, needed_by: str) -> None:
+        if self.window < shortest:
+            raise EpinetError(
+                f"A window of {self.window} samples is too short for {needed_by}, which needs at least {shortest}. "
+                "Raise data.window, or choose another model."
+            )
+
     @property
     def batch_size(self) -> int:
         """How many windows to take at a time so that activations stay in the cache."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from epinet.errors import EpinetError, require_choice, require_number
+from epinet.errors import require_choice, require_number
 from epinet.features.conditioning import FLAT, centre, standardise
 from epinet.models.base import Signature
 from epinet.models.convolution import ConvolutionStage
@@ -47,11 +47,7 @@ class CNN(GradientClassifier):
         require_choice("model.scaling", scaling, ("window", "amplitude"))
         require_choice("model.augment", augment, (True, False))
         self.architecture, self.scaling, self.augment = Architecture.parse(layers), scaling, augment
-        if signature.window < (shortest := self.architecture.shortest_window()):
-            raise EpinetError(
-                f"A window of {signature.window} samples is too short for the network {self.architecture}, "
-                f"which needs at least {shortest}. Raise data.window, or choose another model."
-            )
+        signature.require_window(self.architecture.shortest_window(), f"the network {self.architecture}")
         stages = self.architecture.stages
         widths = [len(signature.channels), *(stage.filters for stage in stages)]
         self.stages = nn.Sequential(*(ConvolutionStage(w, s, slope) for w, s in zip(widths, stages, strict=False)))

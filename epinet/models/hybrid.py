@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from epinet.errors import EpinetError, require_count, require_number
+from epinet.errors import require_count, require_number
 from epinet.features.conditioning import FLAT, centre, standardise
 from epinet.features.filter_bank import (
     band_correlations,
@@ -69,11 +69,7 @@ class Hybrid(GradientClassifier):
         super().__init__(signature, **recipe)
         require_count("model.min_steps", min_steps, 0)
         require_number("model.cnn_share", cnn_share, high=1, zero=True)
-        if signature.window < _SHORTEST_WINDOW:
-            raise EpinetError(
-                f"A window of {signature.window} samples is too short for this model, which needs at "
-                f"least {_SHORTEST_WINDOW}. Raise data.window."
-            )
+        signature.require_window(_SHORTEST_WINDOW, "model=epinet")
         self.min_steps, self.cnn_share = min_steps, cnn_share
         window, given, classes = signature.window, len(signature.channels), len(signature.classes)
         channels = self._channels = min(given, _MOST_CHANNELS)

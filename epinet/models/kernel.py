@@ -5,7 +5,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 BLOCK = (512, 2048)
 # A power is many times slower once its result is denormal, and 2⁻⁸⁶ is lost beside the block's largest term, 1.
@@ -38,6 +37,15 @@ def _log_sum(left: Tensor, right: Tensor, same_group: Tensor | None) -> Tensor:
     largest = exponents.amax(-1, keepdim=True)
     total = exponents.sub_(largest).clamp_(min=LOWEST_EXPONENT).exp2_().sum(-1)
     return total.double().log_() + largest[..., 0].double() * math.log(2)
+
+
+def sizes_outside_group(labels: Tensor, groups: Tensor, own_groups: Tensor, classes: int, count: int) -> Tensor:
+    """(rows, classes): how many patterns of each class lie outside each of `own_groups`, and at least 1.
+
+    Groups are numbered below `count`.
+    """
+    inside = (groups * classes + labels).bincount(minlength=count * classes).view(count, classes)
+    return (labels.bincount(minlength=classes) - inside.index_select(0, own_groups)).clamp_min_(1)
 
 
 def class_log_sums(
@@ -131,9 +139,8 @@ def own_log_sums(
     sums = sums[:, order.argsort()]
     doubtful, sums = (sums < 2.0**_TRUSTED_POWER).any(-1).cpu(), sums.log_()
     if average:
-        members, codes = functional.one_hot(labels, classes), groups.unique(return_inverse=True)[1]
-        others = sizes - torch.zeros_like(members).index_add_(0, codes, members)[codes]
-        sums -= others.clamp_min(1).to(sums).log()
+        codes = groups.unique(return_inverse=True)[1]
+        sums -= sizes_outside_group(labels, codes, codes, classes, len(codes)).to(sums).log()
     for network, again in enumerate(doubtful):
         if again.any():
             job = patterns[None, network, again], patterns[None, network], labels, classes, sharpness

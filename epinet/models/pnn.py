@@ -39,11 +39,7 @@ class WaveletPNN(PatternNetwork):
         require_choice("model.search", search, ("sa", "lsa", "fixed"))
         if wavelet not in pywt.wavelist(kind="discrete"):
             raise EpinetError(f"model.wavelet={wavelet} is no discrete wavelet of PyWavelets. Try db5, sym4 or haar.")
-        if signature.window < 2**level:
-            raise EpinetError(
-                f"A window of {signature.window} samples is too short for {level} wavelet levels. "
-                "Raise data.window or lower model.level."
-            )
+        signature.require_window(2**level, f"model.level={level}")
         self.wavelet, self.level = wavelet, level
         self._used = [STATISTICS.index(name) for name in combination("model.features", features, STATISTICS)]
         self._annealing = None if search == "fixed" else SpreadAnnealing(search == "lsa", **(annealing or {}))

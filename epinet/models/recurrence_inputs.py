@@ -55,11 +55,7 @@ class RecurrenceInputs(nn.Module):
         require_count("model.rqa.keep", keep)
         if keep > len(MEASURES):
             raise EpinetError(f"model.rqa.keep={keep} is more than the {len(MEASURES)} measures.")
-        if signature.window < (shortest := max(_SHORTEST_WINDOW, 2 * (dimension or 1) * (delay or 1))):
-            raise EpinetError(
-                f"A window of {signature.window} samples is too short for this recurrence analysis, "
-                f"which needs at least {shortest}. Raise data.window."
-            )
+        signature.require_window(max(_SHORTEST_WINDOW, 2 * (dimension or 1) * (delay or 1)), "this recurrence analysis")
         self.signature, self.width = signature, keep * len(signature.channels)
         self._given = dimension, delay
         self._settings: dict[str, Any] = {
