@@ -79,7 +79,7 @@ class RunFolder:
             return None
 
     def _check_same_run(self, config: Mapping[str, Any], digest: str) -> None:
-        mend = "Give another folder with hydra.run.dir=DIR."
+        mend = "Give another folder (to `epinet train`, with hydra.run.dir=DIR or hydra.sweep.dir=DIR)."
         if not (self.path / "run.json").is_file():
             raise EpinetError(f"{self.path}: holds other results, which would be overwritten. {mend}")
         begun = read_json(self.path / "run.json", FORMAT)

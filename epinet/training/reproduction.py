@@ -1,0 +1,77 @@
+"""Runs the papers' experiments under two splits each, and sets the results beside the published ones."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from epinet.errors import EpinetError
+from epinet.evaluation.run import Run
+from epinet.machine import usable_cores
+from epinet.terminal import interval, percent
+from epinet.training.config import compose_config
+from epinet.training.crossval import cross_validate
+from epinet.training.papers import Claim
+from epinet.training.run_folder import RunFolder
+
+_HEADER = ["Paper", "Experiment", "Published", "Its protocol", "Split", "Strictest", "Strictest split"]
+# No more cores help than a run has folds.
+_FOLDS, _QUICK_FOLDS = 10, 3
+
+
+def _cells(run: Run | None) -> list[str]:
+    if run is None:
+        return ["not run", ""]
+    segment = run.metrics["segment"]
+    return [f"{percent(segment['accuracy'])} ({interval(segment['accuracy_ci'])})", run.metrics["split"]["by"]]
+
+
+def verdict(published: float, bounds: Sequence[float]) -> str:
+    """Of a published accuracy in percent, by our interval in fractions."""
+    if published / 100 > bounds[1]:
+        return "not reproduced"
+    return "exceeded" if published / 100 < bounds[0] else "within interval"
+
+
+class Reproduction:
+    def __init__(self, claims: Sequence[Claim], folder: Path, quick: bool) -> None:
+        self.claims, self.quick = claims, quick
+        self.folder = folder / "quick" if quick else folder
+        self.jobs = {(claim, kind): words for claim in claims for kind, words in claim.runs(quick).items()}
+        self.runs: dict[tuple[Claim, str], Run] = {}
+
+    def _path(self, claim: Claim, kind: str) -> Path:
+        return self.folder / claim.paper / f"{claim.name}_{kind}"
+
+    def remaining(self) -> tuple[int, float]:
+        """How many runs are unfinished, and about how many minutes they take."""
+        left = [claim for claim, kind in self.jobs if not RunFolder(self._path(claim, kind)).is_finished]
+        core_s = sum(claim.quick_core_s if self.quick else claim.core_s for claim in left)
+        return len(left), core_s / min(usable_cores(), _QUICK_FOLDS if self.quick else _FOLDS) / 60
+
+    def run(self) -> list[str]:
+        """Do every run that can be done, and tell why the others cannot."""
+        problems = []
+        for job, overrides in self.jobs.items():
+            try:
+                self.runs[job] = cross_validate(compose_config(overrides), self._path(*job), warn_of_split=False)
+            except EpinetError as error:
+                problems.append(str(error))
+        return list(dict.fromkeys(problems))
+
+    def _verdict(self, claim: Claim) -> str:
+        if claim.on_other_data:
+            return "on other data"
+        run = self.runs.get((claim, "paper"))
+        return verdict(claim.accuracy, run.metrics["segment"]["accuracy_ci"]) if run and not self.quick else ""
+
+    def table(self) -> pd.DataFrame:
+        rows = []
+        for claim in self.claims:
+            own, strict = (_cells(self.runs.get((claim, kind))) for kind in ("paper", "strict"))
+            rows.append([claim.paper, claim.name, f"{claim.accuracy:g}", *own, *strict, self._verdict(claim)])
+        return pd.DataFrame(rows, columns=[*_HEADER, "Published figure"])
+
+    def caveats(self) -> dict[str, str]:
+        described = [run.metrics["data"] for run in self.runs.values()]
+        return {data["name"]: data["caveat"] for data in described if data["caveat"]}
