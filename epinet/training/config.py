@@ -1,6 +1,7 @@
 """Hydra configs to plain dictionaries, and the DataModule that a config names."""
 
 import difflib
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -32,11 +33,18 @@ def quoted(text: object) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), str(text)) + "'"
 
 
+def _swept(key: str, value: str) -> list[str]:
+    """A sweep's values. A comma parts none in an output folder, in a path that exists, or inside brackets."""
+    if key.startswith("hydra.") or (key == "data.root" and os.path.exists(os.path.expanduser(value))):
+        return [value]
+    return re.findall(r"(?:\{[^{}]*\}|\[[^\[\]]*\]|[^,])+", value)
+
+
 def friendly(override: str, sweeping: bool = False) -> str:
     """Let paths and layer descriptions go unquoted, and any of Lightning's Trainer arguments go without a `+`."""
     key, equals, value = override.partition("=")
     if key in _TEXT_KEYS and equals and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
-        return f"{key}={','.join(map(quoted, value.split(',') if sweeping else [value]))}"
+        return f"{key}={','.join(map(quoted, _swept(key, value) if sweeping else [value]))}"
     return f"++{override}" if key.startswith("trainer.") and equals else override
 
 
