@@ -22,9 +22,10 @@ PathLike = str | os.PathLike[str]
 
 def read(source: PathLike | np.ndarray, sfreq: float | None = None, names: Sequence[str] | None = None) -> Recording:
     """Read a file, or a (channels, time) array in µV. `sfreq` and `names` serve where the source does not say."""
-    if isinstance(source, np.ndarray):
-        return from_array("The array", source, sfreq, names)
-    return read_recording(source, sfreq, names)
+    names = None if names is None else [str(name) for name in names]
+    if isinstance(source, str | os.PathLike):
+        return read_recording(source, sfreq, names)
+    return from_array("The array", np.asarray(source), sfreq, names)
 
 
 def load_model(path: PathLike, device: str = "cpu") -> "SavedModel":

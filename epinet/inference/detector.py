@@ -69,7 +69,7 @@ class Detector:
             raise EpinetError(f"smooth={smooth} must be odd, so that it centres on a window.")
         if hop is not None:
             require_number("hop", hop, high=(signature.window + 1) / signature.sfreq)
-        names = list(channels or signature.channels)
+        names = [str(name) for name in (() if channels is None else channels)] or list(signature.channels)
         self._width = len(names)
         layout = from_array("The stream", np.zeros((len(names), 1)), sfreq, names)
         self._rows = channels_for(model, layout)

@@ -23,7 +23,7 @@ def export_onnx(model: SavedModel, path: Path) -> float:
     if not classifier.exportable:
         raise EpinetError(
             f"model={classifier.options.get('name')} cannot be exported: only the convolutional models "
-            "(cnn11, acharya, abiyev and their like) have an ONNX form. Use `epinet predict`."
+            "(epinet, cnn11, acharya, abiyev and their like) have an ONNX form. Use `epinet predict`."
         )
     try:
         import onnx

@@ -94,7 +94,9 @@ class Recording:
         found = {labels.canonical(signal.name): index for index, signal in enumerate(self.signals)}
         if missing := [name for name in names if labels.canonical(name) not in found]:
             has = listing(self.channels or self.left_out, 24)
-            raise EpinetError(f"{self.source}: lacks the channels {listing(missing, 24)}; it has {has}.")
+            is_nameless = all(labels.is_unnamed(signal.name) for signal in self.signals)
+            mend = " Name its channels, with --names or `epinet.read(…, names=…)`." if is_nameless else ""
+            raise EpinetError(f"{self.source}: lacks the channels {listing(missing, 24)}; it has {has}.{mend}")
         for name in names:
             if labels.canonical(name) + " #2" in found:
                 warn(f"The channel {name} occurs more than once in a file; the first is used.")

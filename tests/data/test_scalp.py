@@ -19,13 +19,13 @@ def test_folders_manifests_and_a_zip_give_the_same_set(tmp_path):
     root = tmp_path / "my EEG (2020)"
     rows = write_cohort(root)
     rows.sort()
-    by_folders = scalp(root)
+    by_folders, zipped = scalp(root), shutil.make_archive(tmp_path / "all", "zip", root)
     assert (by_folders.task.classes, by_folders.task.positive) == (("control", "epilepsy"), "epilepsy")
     assert by_folders.table["subject"].nunique() == 6
     table = pd.DataFrame(rows, columns=["File name", "Diagnosis", "Patient ID"]).assign(site="Zürich")
     table.to_excel(root / "list.xlsx", index=False, startrow=2)
     table.replace("/", r"\\", regex=True).to_csv(root / "list.csv", sep=";", index=False, encoding="utf-16")
-    for source in (root / "list.xlsx", root / "list.csv", shutil.make_archive(tmp_path / "all", "zip", root)):
+    for source in (root / "list.xlsx", root / "list.csv", zipped):
         assert scalp(source).digest == by_folders.digest
     assert set(scalp(root / "list.xlsx").records["site"]) == {"Zürich"}
 

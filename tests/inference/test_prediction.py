@@ -96,3 +96,11 @@ def test_a_bad_checkpoint_is_refused_and_never_run(cnn_run, tmp_path, fault):
     with pytest.raises(EpinetError, match=r"bad\.ckpt"):
         epinet.load_model(path)
     assert not (tmp_path / "ran").exists() and "this" not in sys.modules
+
+
+def test_an_array_of_several_channels_is_asked_for_their_names(vote_run):
+    samples, names = eeg(77, 4, 12), np.array(["O1", "Cz", "T3", "Fp1"])
+    with pytest.raises(EpinetError, match="names="):
+        epinet.predict(vote_run.folder, samples, sfreq=200)
+    named = epinet.read(samples.tolist(), 200, names)
+    assert epinet.predict(vote_run.folder, named)["predicted"].tolist() == ["healthy"]
