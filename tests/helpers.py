@@ -1,9 +1,14 @@
-"""Builders of the files and data sets that tests need."""
+"""Builders of the files, data sets and models that tests need."""
+
+import io
+import zipfile
 
 import edfio
 import numpy as np
 
 from epinet.data.simulation import Person, simulate
+from epinet.models.base import Signature
+from epinet.models.registry import build_model
 from epinet.training.config import compose_config, load_segments
 
 SMALL = ("data.subjects=9", "data.records=1", "data.samples=1024", "split.folds=3", "workers=1")
@@ -11,6 +16,22 @@ SMALL = ("data.subjects=9", "data.records=1", "data.samples=1024", "split.folds=
 
 def segments_of(*overrides):
     return load_segments(compose_config(overrides))
+
+
+def model(name, window=4097, channels=1, classes="abc", sfreq=173.61, **signature):
+    names = tuple(f"ch{n}" for n in range(channels))
+    return build_model(
+        compose_config([f"model={name}"])["model"],
+        Signature(tuple(classes), "a", (), names, sfreq, window, **signature),
+    )
+
+
+def zipped(files):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
 
 
 def eeg(seed, channels, seconds, sfreq=200.0, **state):

@@ -8,8 +8,7 @@ import pytest
 from epinet import EpinetError
 from epinet.data import bonn, guinea_bissau
 from epinet.data.download import Source
-from tests.data.test_public_sets import zipped
-from tests.helpers import segments_of
+from tests.helpers import segments_of, zipped
 
 SETS = {letter: np.random.default_rng(ord(letter)).integers(-99, 99, 300) for letter in bonn.SET_OF_LETTER}
 GOOD = zipped({f"{letter}001.txt": "\n".join(map(str, values)) for letter, values in SETS.items()})

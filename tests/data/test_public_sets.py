@@ -1,25 +1,14 @@
-import io
-import zipfile
-
 import numpy as np
 import pytest
 
 from epinet import EpinetError, EpinetWarning
 from epinet.data.links import correlated_pairs
 from epinet.data.splits import group_names
-from tests.helpers import segments_of
+from tests.helpers import segments_of, zipped
 
 RECORDS = {
     name: np.random.default_rng(n).integers(-99, 99, 300) for n, name in enumerate(["Z001", "Z002", "N001", "S001"])
 }
-
-
-def zipped(files):
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
-        for name, data in files.items():
-            archive.writestr(name, data)
-    return content.getvalue()
 
 
 def texts(folder=lambda letter: "", letters="ZNS"):

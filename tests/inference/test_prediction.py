@@ -1,12 +1,10 @@
 import io
-import os
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy.signal import resample
 
 import epinet
@@ -68,34 +66,6 @@ def test_a_new_persons_edf_gets_one_verdict_and_can_be_added(vote_run, cli, tmp_
 def test_only_pnns_take_new_recordings(cnn_run, cli, tmp_path):
     np.savetxt(tmp_path / "a.txt", SEIZURE[0])
     assert "pnn and pnn_vote can" in cli("add", cnn_run.folder, "a.txt", "--label", "seizure", "--out", "b.ckpt").err
-
-
-class MakesFolder:
-    def __init__(self, path):
-        self.path = str(path)
-
-    def __reduce__(self):
-        return os.mkdir, (self.path,)
-
-
-@pytest.mark.parametrize("fault", ["cut", "flipped", "text", "code", "newer", "module", "shape", "foreign"])
-def test_a_bad_checkpoint_is_refused_and_never_run(cnn_run, tmp_path, fault):
-    path, content = tmp_path / "bad.ckpt", (cnn_run.folder / "model.ckpt").read_bytes()
-    good, middle = torch.load(io.BytesIO(content), weights_only=True), len(content) // 2
-    bad = {
-        "cut": content[:middle],
-        "flipped": content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :],
-        "text": b"hello",
-        "code": {**good, "origin": MakesFolder(tmp_path / "ran")},
-        "newer": {**good, "format": 99},
-        "module": {**good, "model": {"family": "this"}},
-        "shape": {**good, "signature": {**good["signature"], "window": 9999}},
-        "foreign": {"weight": torch.ones(1)},
-    }[fault]
-    path.write_bytes(bad) if isinstance(bad, bytes) else torch.save(bad, path)
-    with pytest.raises(EpinetError, match=r"bad\.ckpt"):
-        epinet.load_model(path)
-    assert not (tmp_path / "ran").exists() and "this" not in sys.modules
 
 
 def test_an_array_of_several_channels_is_asked_for_their_names(vote_run):

@@ -8,7 +8,7 @@ from sklearn.svm import SVC
 
 from epinet.models.kernel_ridge import KernelRidge
 from epinet.models.levenberg_marquardt import LevenbergMarquardt
-from tests.models.test_cnn import model
+from tests.helpers import model
 
 POINTS = torch.randn(160, 6, generator=torch.Generator().manual_seed(0))
 TARGETS = (POINTS[:, 0] * POINTS[:, 1] + POINTS[:, 2] > 0).long()

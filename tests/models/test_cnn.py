@@ -5,21 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epinet import EpinetError
-from epinet.models.base import Signature
 from epinet.models.convolution import ConvolutionStage
 from epinet.models.examples import Examples
 from epinet.models.gradient import Batches
 from epinet.models.notation import Architecture, Stage
-from epinet.models.registry import build_model
-from epinet.training.config import compose_config
-
-
-def model(name, window=4097, channels=1, classes="abc", sfreq=173.61, **signature):
-    names = tuple(f"ch{n}" for n in range(channels))
-    return build_model(
-        compose_config([f"model={name}"])["model"],
-        Signature(tuple(classes), "a", (), names, sfreq, window, **signature),
-    )
+from tests.helpers import model
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from epinet.models.annealing import InnerError
 from epinet.models.kernel import class_log_sums, own_log_sums
 from epinet.training.config import compose_config
 from epinet.training.crossval import Experiment
-from tests.models.test_cnn import model
+from tests.helpers import model
 
 RNG = np.random.default_rng(0)
 PATTERNS, QUERIES = RNG.normal(size=(2, 60, 5)).astype("f4"), RNG.normal(size=(2, 17, 5)).astype("f4")
