@@ -2,10 +2,12 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+
+import pandas as pd
 
 from epinet.errors import EpinetError, listing, warn
 from epinet.io import text
@@ -16,6 +18,7 @@ from epinet.storage import as_text, write_text
 
 _COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTime", "recordingDuration")
 _SEIZURE = re.compile(r"(sz|seiz|seizures?|ictal)([_\- ](?!free).*)?|(fn|gn|sp|cp|ab|tn|cn|tc|at|my)sz", re.I)
+_ENDING = re.compile(r".*[_\- ](offset|ends?|stops?)", re.I)
 _BACKGROUND = "bckg"
 
 
@@ -39,6 +42,23 @@ class EventsFile:
 
 def is_seizure_name(name: str) -> bool:
     return bool(_SEIZURE.fullmatch(name))
+
+
+def _seizures(path: Path, rows: pd.DataFrame, seconds: Callable[[int, str], float]) -> list[Event]:
+    """A row such as `sz offset` is no seizure, but ends the one before it."""
+    endings = {line for line, kind in rows["eventType"].items() if _ENDING.fullmatch(kind)}
+    lines, seizures = sorted(rows.index, key=lambda line: (seconds(line, "onset"), line not in endings)), []
+    for before, line, after in zip([None, *lines], lines, [*lines[1:], None], strict=False):
+        onset = seconds(line, "onset")
+        if line not in endings:
+            seizures.append(
+                Event(onset, seconds(after, "onset") - onset if after in endings else seconds(line, "duration"))
+            )
+        elif before is None or before in endings:
+            raise EpinetError(f"{path}: line {line}: a seizure ends that has not begun. Add a row for its onset.")
+    if instants := [f"{event.onset:g}" for event in seizures if not event.duration]:
+        warn(f"{path}: the seizures at {listing(instants)} s last 0 s, so they label no window. Give their durations.")
+    return seizures
 
 
 def read_events(path: Path) -> EventsFile:
@@ -65,14 +85,12 @@ def read_events(path: Path) -> EventsFile:
         raise EpinetError(f"{path}: line {blank[0]}: the event has no type. Write sz, bckg or n/a.")
     if doubtful := sorted({kind for kind in kinds if re.search("seiz", kind, re.I) and not is_seizure_name(kind)}):
         warn(f"{path}: {listing(doubtful)} is not counted as a seizure. To count it, begin its type with `sz`.")
-    seizures = [
-        Event(seconds(n, "onset"), seconds(n, "duration")) for n, kind in kinds.items() if is_seizure_name(kind)
-    ]
+    seizures = _seizures(path, table[kinds.map(is_seizure_name).astype(bool)], seconds)
     stated = table["recordingDuration"].items() if "recordingDuration" in table else ()
     durations = {seconds(line, "recordingDuration") for line, cell in stated if cell.lower() not in text.MISSING}
     if len(durations) > 1:
         raise EpinetError(f"{path}: states several values of recordingDuration. Keep one recording to a file.")
-    return EventsFile(sorted(seizures, key=lambda event: event.onset), durations.pop() if durations else None)
+    return EventsFile(seizures, durations.pop() if durations else None)
 
 
 def write_events(path: Path, seizures: Sequence[Event], duration: float, start: datetime | None) -> None:

@@ -2,7 +2,7 @@ from datetime import datetime
 
 import pytest
 
-from epinet import EpinetError
+from epinet import EpinetError, EpinetWarning
 from epinet.io.events import Event, read_events, write_events
 
 
@@ -31,8 +31,22 @@ def test_events_as_a_spreadsheet_saves_them(tmp_path):
     assert read_events(tmp_path / "e.tsv").seizures == [Event(12.5, 30)]
 
 
-@pytest.mark.parametrize("row", ["n/a\t5\tsz", "5\t-1\tsz", "00:01:00\t5\tsz", "5\t5\t"])
+@pytest.mark.parametrize("row", ["n/a\t5\tsz", "5\t-1\tsz", "00:01:00\t5\tsz", "5\t5\t", "5\t0\tsz end"])
 def test_a_seizure_without_usable_times_is_refused(tmp_path, row):
     (tmp_path / "e.tsv").write_text(f"onset\tduration\teventType\n{row}\n")
     with pytest.raises(EpinetError, match=r"e\.tsv: line 2"):
         read_events(tmp_path / "e.tsv")
+
+
+def test_rows_for_onset_and_offset_make_one_seizure(tmp_path):
+    rows = ["300\t0\tSeizure_End", "10\tn/a\tsz onset", "20\t0\tspike", "130\tn/a\tsz offset", "250\t0\tSeizure_Start"]
+    (tmp_path / "e.tsv").write_text("\n".join(["onset\tduration\ttrial_type", *rows, "400\t9\tsz"]))
+    assert read_events(tmp_path / "e.tsv").seizures == [Event(10, 120), Event(250, 50), Event(400, 9)]
+
+
+def test_a_seizure_without_length_warns_and_a_bare_header_holds_none(tmp_path):
+    (tmp_path / "e.tsv").write_text("onset\tduration\ttrial_type\n")
+    assert read_events(tmp_path / "e.tsv").seizures == []
+    (tmp_path / "e.tsv").write_text("onset\tduration\ttrial_type\n7\t0\tsz onset\n")
+    with pytest.warns(EpinetWarning, match="at 7 s last 0 s"):
+        assert read_events(tmp_path / "e.tsv").seizures == [Event(7, 0)]
