@@ -9,7 +9,12 @@ from epinet.data.files import file_entry, record_names
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError, listing, warn
 from epinet.io import text
-from epinet.io.events import events_file_for, read_events
+from epinet.io.events import (
+    events_file_for,
+    read_events_if_any,
+    warn_of_misnamed_events,
+    warn_of_other_types,
+)
 from epinet.io.reader import bare_name, recordings_under
 from epinet.io.sheets import column_key, read_sheet
 
@@ -104,20 +109,21 @@ def from_bids(root: Path, column: str | None, sfreq: float | None, problems: lis
     if not by_events and label_column is None:
         raise EpinetError(
             f"{root}: has no labels{f' named {column}' if column else ''}. Set data.labels to a column of "
-            f"participants.tsv ({listing(columns.values()) or 'it has none'}), or add events files."
+            f"participants.tsv ({listing(columns.values()) or 'it has none'}), or put beside each "
+            "`…_eeg.edf` its `…_events.tsv`."
         )
     if label_column and not column and any(events_file_for(path).is_file() for path in paths):
         warn(
             f"{root}: labels come from the column {label_column}. To label windows by seizures, set data.labels=events."
         )
-    entries = []
+    entries, read = [], []
     for path, record in zip(paths, record_names(paths), strict=True):
         subject = path.relative_to(root).parts[0]
         metadata = dict(people.get(subject, {}))
         if by_events:
             try:
-                events = events_file_for(path)
-                seizures = tuple(read_events(events).seizures) if events.is_file() else ()
+                read.append(read_events_if_any(events_file_for(path)))
+                seizures = tuple(read[-1].seizures)
                 entries.append(file_entry(path, record, sfreq, subject=subject, seizures=seizures, metadata=metadata))
             except EpinetError as error:
                 problems.append(str(error))
@@ -125,4 +131,7 @@ def from_bids(root: Path, column: str | None, sfreq: float | None, problems: lis
             problems.append(f"{participants}: gives no {label_column} for {subject}.")
         else:
             entries.append(file_entry(path, record, sfreq, subject=subject, label=label, metadata=metadata))
+    if by_events:
+        warn_of_misnamed_events(root, paths)
+        warn_of_other_types(root, read)
     return entries

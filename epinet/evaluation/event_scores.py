@@ -11,7 +11,14 @@ from timescoring.scoring import EventScoring
 
 from epinet.errors import EpinetError, listing, raise_together, warn
 from epinet.io import text
-from epinet.io.events import Event, EventsFile, events_file_for, read_events
+from epinet.io.events import (
+    Event,
+    EventsFile,
+    events_file_for,
+    read_events_if_any,
+    warn_of_misnamed_events,
+    warn_of_other_types,
+)
 from epinet.io.limits import MAX_DURATION_S, is_litter
 from epinet.io.reader import bare_name, read_recording, recordings_under
 
@@ -46,9 +53,9 @@ def _duration_beside(events: Path) -> float | None:
     return next((read_recording(path).duration for path in beside if path.is_file()), None)
 
 
-def _count(reference: Path, hypothesis: Path, duration: float | None) -> dict[str, float]:
-    """A file that does not exist holds no seizures."""
-    true, claimed = (read_events(path) if path.is_file() else EventsFile([], None) for path in (reference, hypothesis))
+def _count(
+    reference: Path, hypothesis: Path, true: EventsFile, claimed: EventsFile, duration: float | None
+) -> dict[str, float]:
     stated = [value for value in (true.recording_duration, claimed.recording_duration) if value]
     if stated and max(stated) - min(stated) > _SLACK_S:
         raise EpinetError(
@@ -67,9 +74,10 @@ def _count(reference: Path, hypothesis: Path, duration: float | None) -> dict[st
 
 def _events_files(folder: Path) -> dict[str, Path]:
     """Each run's events file, whether it exists or not, by its BIDS name or else its path."""
-    runs = [events_file_for(path) for path in recordings_under(folder) if bare_name(path).endswith("eeg")]
+    runs = [path for path in recordings_under(folder) if bare_name(path).endswith("eeg")]
+    warn_of_misnamed_events(folder, runs)
     files: dict[str, Path] = {}
-    for path in sorted([*runs, *folder.rglob("*_events.tsv")]):
+    for path in sorted([*map(events_file_for, runs), *folder.rglob("*_events.tsv")]):
         relative = path.relative_to(folder)
         if not is_litter(str(relative)) and relative.parts[0] not in ("derivatives", "sourcedata"):
             key = path.name if path.name.startswith("sub-") else relative.as_posix()
@@ -114,13 +122,18 @@ def _plain(row: pd.Series) -> dict[str, Any]:
 def score_events(reference: Path, hypothesis: Path, duration: float | None = None) -> dict[str, Any]:
     """Counts are summed within each subject; the top-level rates are means over subjects, and `pooled` sums all."""
     rows, problems = [], []
+    read: dict[Path, list[EventsFile]] = {reference: [], hypothesis: []}
     for true, claimed in _pairs(reference, hypothesis):
         try:
             subject = re.match(r"sub-[A-Za-z0-9]+", true.name)
-            rows.append({"subject": subject[0] if subject else "all", **_count(true, claimed, duration)})
+            read[reference].append(actual := read_events_if_any(true))
+            read[hypothesis].append(found := read_events_if_any(claimed))
+            rows.append({"subject": subject[0] if subject else "all", **_count(true, claimed, actual, found, duration)})
         except EpinetError as error:
             problems.append(str(error))
     raise_together(reference, problems)
+    for source, files in read.items():
+        warn_of_other_types(source, files)
     counts = pd.DataFrame(rows).groupby("subject")[_COUNTS].agg(lambda column: column.sum(skipna=False))
     subjects, pooled = _with_rates(counts), _with_rates(counts.sum(skipna=False).to_frame().T).iloc[0]
     return {

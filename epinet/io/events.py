@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -11,8 +11,8 @@ import pandas as pd
 
 from epinet.errors import EpinetError, listing, warn
 from epinet.io import text
-from epinet.io.limits import MAX_DURATION_S
-from epinet.io.reader import bare_name
+from epinet.io.limits import MAX_DURATION_S, is_litter
+from epinet.io.reader import bare_name, format_suffix
 from epinet.io.sheets import read_sheet
 from epinet.storage import as_text, write_text
 
@@ -20,6 +20,8 @@ _COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTim
 _SEIZURE = re.compile(r"(sz|seiz|seizures?|ictal)([_\- ](?!free).*)?|(fn|gn|sp|cp|ab|tn|cn|tc|at|my)sz", re.I)
 _ENDING = re.compile(r".*[_\- ](offset|ends?|stops?)", re.I)
 _BACKGROUND = "bckg"
+_NOTHING = (_BACKGROUND, "background", "n/a")
+_SHEETS = (".tsv", ".csv", ".txt", ".xlsx", ".xls", ".ods")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Event:
 class EventsFile:
     seizures: list[Event]
     recording_duration: float | None
+    other_types: frozenset[str] = frozenset()
 
 
 def is_seizure_name(name: str) -> bool:
@@ -63,6 +66,11 @@ def _seizures(path: Path, rows: pd.DataFrame, seconds: Callable[[int, str], floa
 
 def read_events(path: Path) -> EventsFile:
     """The seizures in order of onset. Events of other types are passed over."""
+    if format_suffix(path) in (".edf", ".bdf"):
+        raise EpinetError(
+            f"{path}: is a recording, not an events file. `epinet inspect` lists its annotations; write the seizures "
+            "in a table of onset, duration and eventType."
+        )
     aliases = {"eventType": ["trial_type", "type", "event", "label"], "recordingDuration": []}
     table = read_sheet(path, ["onset", "duration", "eventType"], aliases)
     timed = [name for name in ("onset", "duration", "recordingDuration") if name in table]
@@ -83,14 +91,28 @@ def read_events(path: Path) -> EventsFile:
     kinds = table["eventType"]
     if blank := [line for line, kind in kinds.items() if not kind]:
         raise EpinetError(f"{path}: line {blank[0]}: the event has no type. Write sz, bckg or n/a.")
-    if doubtful := sorted({kind for kind in kinds if re.search("seiz", kind, re.I) and not is_seizure_name(kind)}):
-        warn(f"{path}: {listing(doubtful)} is not counted as a seizure. To count it, begin its type with `sz`.")
     seizures = _seizures(path, table[kinds.map(is_seizure_name).astype(bool)], seconds)
     stated = table["recordingDuration"].items() if "recordingDuration" in table else ()
     durations = {seconds(line, "recordingDuration") for line, cell in stated if cell.lower() not in text.MISSING}
     if len(durations) > 1:
         raise EpinetError(f"{path}: states several values of recordingDuration. Keep one recording to a file.")
-    return EventsFile(seizures, durations.pop() if durations else None)
+    others = frozenset(kind for kind in kinds if not is_seizure_name(kind) and kind.lower() not in _NOTHING)
+    return EventsFile(seizures, durations.pop() if durations else None, others)
+
+
+def read_events_if_any(path: Path) -> EventsFile:
+    """A run without an events file has no seizures."""
+    return read_events(path) if path.is_file() else EventsFile([], None)
+
+
+def warn_of_other_types(source: Path, files: Iterable[EventsFile]) -> None:
+    """Once for a whole set. Clinics have too many words for a seizure to know them all."""
+    types = {kind for file in files for kind in file.other_types}
+    if ranked := sorted(types, key=lambda kind: ("seiz" not in kind.lower(), kind)):
+        warn(
+            f"{source}: events of the types {listing(map(repr, ranked), 20)} are not counted as seizures. If one of "
+            "them marks a seizure, begin it with `sz_`."
+        )
 
 
 def write_events(path: Path, seizures: Sequence[Event], duration: float, start: datetime | None) -> None:
@@ -108,3 +130,22 @@ def write_events(path: Path, seizures: Sequence[Event], duration: float, start: 
 def events_file_for(recording: Path) -> Path:
     """Where BIDS keeps a recording's events: `sub-01_run-1_eeg.edf` has `sub-01_run-1_events.tsv`."""
     return recording.with_name(re.sub(r"_i?eeg$", "", bare_name(recording)) + "_events.tsv")
+
+
+def warn_of_misnamed_events(root: Path, recordings: Iterable[Path]) -> None:
+    """Names the events files that belong to no run, beside or above a run that has none."""
+    expected = {events_file_for(path) for path in recordings}
+    missing = sorted(path for path in expected if not path.is_file())
+    near = {folder: path for path in missing for folder in path.parents if folder.is_relative_to(root)}
+    strays = [
+        file
+        for folder in sorted(near)
+        for file in sorted(folder.iterdir())
+        if "events" in file.name.lower() and format_suffix(file) in _SHEETS
+        if file not in expected and not is_litter(file.name)
+    ]
+    if strays:
+        warn(
+            f"{root}: {listing(file.relative_to(root) for file in strays)}: named for no recording, and so labelling "
+            f"none. A run has no seizures unless a file such as {near[strays[0].parent].name} lies beside it."
+        )

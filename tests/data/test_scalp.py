@@ -8,6 +8,7 @@ import epinet
 from epinet import EpinetError, EpinetWarning
 from epinet.data import cache
 from epinet.data.splits import group_names
+from epinet.evaluation.event_scores import score_events
 from tests.helpers import eeg, segments_of, write_cohort, write_edf, write_edf_with_gap, write_events, write_manifest
 
 
@@ -124,3 +125,35 @@ def test_a_huge_set_trains_without_storing_its_features(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(
         epinet.cross_validate(*overrides, out=tmp_path / "mapped").predictions, stored.predictions, atol=1e-4
     )
+
+
+def two_runs(root):
+    for person in (1, 2):
+        write_edf(root / f"sub-{person}/eeg/sub-{person}_task-rest_eeg.edf", eeg(person, 1, 8), 200, ["C3"])
+    return write_events(root / "sub-1/eeg/sub-1_task-rest_events.tsv", [(2, 2)])
+
+
+@pytest.mark.parametrize(
+    "name", ["sub-2_events.tsv", "eeg/sub-2_task-rest_eeg_events.tsv", "eeg/sub-2_task-rest_Events.csv"]
+)
+def test_a_misnamed_events_file_is_named_in_training_and_scoring(tmp_path, name):
+    two_runs(tmp_path)
+    write_events(tmp_path / "sub-2" / name, [(2, 2)])
+    for use in (lambda: scalp(tmp_path), lambda: score_events(tmp_path, tmp_path, 8)):
+        with pytest.warns(EpinetWarning, match=f"{name}: named for no recording.* sub-2_task-rest_events.tsv"):
+            use()
+
+
+def test_event_types_that_are_no_seizure_are_listed_in_training_and_scoring(tmp_path):
+    events = two_runs(tmp_path)
+    events.write_text("onset\tduration\ttrial_type\n0\t2\tsz\n2\t2\tGTCS\n4\t1\tbckg\n5\t2\tfocal seizure\n")
+    for use in (lambda: scalp(tmp_path), lambda: score_events(events, events, 8)):
+        with pytest.warns(EpinetWarning, match="types 'focal seizure', 'GTCS' are not counted"):
+            use()
+
+
+@pytest.mark.filterwarnings("error::epinet.EpinetWarning")
+def test_a_run_without_events_and_another_modalitys_events_are_no_surprise(tmp_path):
+    two_runs(tmp_path)
+    write_events(tmp_path / "sub-2/func/sub-2_task-faces_events.tsv", [(2, 2)])
+    assert (scalp(tmp_path).table["label"] == "seizure").sum() == 1

@@ -50,3 +50,8 @@ def test_a_seizure_without_length_warns_and_a_bare_header_holds_none(tmp_path):
     (tmp_path / "e.tsv").write_text("onset\tduration\ttrial_type\n7\t0\tsz onset\n")
     with pytest.warns(EpinetWarning, match="at 7 s last 0 s"):
         assert read_events(tmp_path / "e.tsv").seizures == [Event(7, 0)]
+
+
+def test_a_recording_is_no_events_file(tmp_path):
+    with pytest.raises(EpinetError, match="is a recording"):
+        read_events(tmp_path / "night.edf")
