@@ -21,10 +21,20 @@ from epinet.io.sheets import column_key, read_sheet
 _LABEL_NAMES = ["label", "class", "diagnosis", "group"]
 _MANIFEST_ALIASES = {
     "file": ["filename", "path", "filepath"],
-    "subject": ["subject_id", "patient", "patient_id", "participant", "participant_id", "person"],
+    "subject": [
+        "subject_id",
+        "patient",
+        "patient_id",
+        "participant",
+        "participant_id",
+        "person",
+        "subject_no",
+        "patient_no",
+    ],
     "sfreq": ["fs", "sampling_rate", "sample_rate"],
 }
 _BIDS_SUBJECT = r"(?<![A-Za-z0-9])(sub-[A-Za-z0-9]+)"
+_SPLIT_NAME = re.compile(r"(train(ing)?|test(ing)?|val(id(ation)?)?|dev|eval)[_ -]?(set|data)?", re.I)
 _UNKNOWN = ("", "n/a", "#n/a", "na", "nan", "null", "?", "-")
 
 
@@ -88,6 +98,12 @@ def from_class_folders(root: Path, sfreq: float | None, problems: list[str]) -> 
         named = re.search(_BIDS_SUBJECT, path.name)
         entries.append(
             file_entry(path, record, sfreq, label=label, subject=named[1] if named else "".join(folders[:1]))
+        )
+    labels = sorted({entry.label for entry in entries})
+    if sum(bool(_SPLIT_NAME.fullmatch(label)) for label in labels) > 1:
+        raise EpinetError(
+            f"{root}: its folders {listing(labels)} would be the classes. epinet makes its own splits, so point "
+            "data.root at a folder that holds a folder for each class, or use a manifest."
         )
     return entries
 

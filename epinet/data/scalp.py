@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import unicodedata
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,27 @@ from epinet.data.module import EEGDataModule
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError, listing, warn
 from epinet.io.reader import bare_name
+
+_FEW_FOLDERS = 4
+
+
+def _warn_if_folders_are_no_people(root: Path, entries: list[Entry]) -> None:
+    """A few names that recur in the classes are more likely states or sessions."""
+    classes = Counter(subject for subject, _ in {(entry.subject, entry.label) for entry in entries if entry.subject})
+    if 0 < len(classes) <= _FEW_FOLDERS and min(classes.values()) > 1:
+        warn(
+            f"{root}: {listing(sorted(classes))} are taken for people, though each lies in several classes. If they "
+            "are not, the split leaks: set data.subject_pattern, or use a manifest."
+        )
+
+
+def _warn_if_people_are_divided(root: Path, stated: list[Entry], matched: list[Entry]) -> None:
+    pairs = {(old.subject, new.subject) for old, new in zip(stated, matched, strict=True) if old.subject}
+    if divided := sorted(name for name, parts in Counter(old for old, _ in pairs).items() if parts > 1):
+        warn(
+            f"{root}: data.subject_pattern makes several people of each of {listing(divided)}, whose files may then "
+            "fall on both sides of a split. Leave it out to use the subjects as stated."
+        )
 
 
 def _one_spelling(entries: list[Entry], field: str) -> list[Entry]:
@@ -47,19 +69,29 @@ class ScalpDataModule(EEGDataModule):
                 f"{root}: holds {listing(path.name for path in manifests)}. Point data.root at one of them."
             )
         if manifests:
-            return from_manifest(manifests[0], self.labels, self.sfreq, problems)
-        if any(path.is_dir() for path in root.glob("sub-*")):
-            return from_bids(root, self.labels, self.sfreq, problems)
-        return from_class_folders(root, self.sfreq, problems)
+            stated = from_manifest(manifests[0], self.labels, self.sfreq, problems)
+        elif any(path.is_dir() for path in root.glob("sub-*")):
+            stated = from_bids(root, self.labels, self.sfreq, problems)
+        else:
+            entries = from_class_folders(root, self.sfreq, problems)
+            if not self.subject_pattern:
+                _warn_if_folders_are_no_people(root, entries)
+            return self._by_pattern(entries)
+        entries = self._by_pattern(stated)
+        _warn_if_people_are_divided(root, stated, entries)
+        return entries
+
+    def _by_pattern(self, entries: list[Entry]) -> list[Entry]:
+        if not self.subject_pattern:
+            return entries
+        matches = [self.subject_pattern.search(entry.files[0].name) for entry in entries]
+        subjects = [(match[match.lastindex or 0] or "") if match else "" for match in matches]
+        return [dataclasses.replace(e, subject=subject) for e, subject in zip(entries, subjects, strict=True)]
 
     def entries(self, problems: list[str]) -> list[Entry]:
         if not (root := self.local_copy()):
             raise EpinetError("data=scalp needs data.root=PATH: a manifest, a folder for each class, or a BIDS folder.")
         entries = self._listed(unpacked(root), problems)
-        if self.subject_pattern:
-            matches = [self.subject_pattern.search(entry.files[0].name) for entry in entries]
-            subjects = [(match[match.lastindex or 0] or "") if match else "" for match in matches]
-            entries = [dataclasses.replace(e, subject=subject) for e, subject in zip(entries, subjects, strict=True)]
         nameless = [entry.record for entry in entries if not entry.subject]
         if nameless and (len(nameless) < len(entries) or self.subject_pattern):
             problems.append(
@@ -67,7 +99,7 @@ class ScalpDataModule(EEGDataModule):
             )
         elif nameless:
             warn(
-                f"{root}: names no subjects, so one person's files may fall on both sides of a split. Add a subject "
-                "column or a folder for each person, or set data.subject_pattern."
+                f"{root}: names no subjects, so one person's files may fall on both sides of a split. Head a "
+                "manifest's column `subject`, give each person a folder, or set data.subject_pattern."
             )
         return _one_spelling(_one_spelling(entries, "label"), "subject")

@@ -1,3 +1,4 @@
+import itertools
 import shutil
 
 import numpy as np
@@ -157,3 +158,30 @@ def test_a_run_without_events_and_another_modalitys_events_are_no_surprise(tmp_p
     two_runs(tmp_path)
     write_events(tmp_path / "sub-2/func/sub-2_task-faces_events.tsv", [(2, 2)])
     assert (scalp(tmp_path).table["label"] == "seizure").sum() == 1
+
+
+def nested(root, outer, inner):
+    for number, folders in enumerate(itertools.product(outer, inner)):
+        write_edf(root.joinpath(*folders, f"p{number}.edf"), eeg(number, 1, 4), 200, ["C3"])
+
+
+def test_folders_of_states_are_not_silently_taken_for_people(tmp_path, recwarn):
+    nested(tmp_path, ["control", "epilepsy"], ["awake", "sleep"])
+    assert scalp(tmp_path, "data.subject_pattern='^(p[0-9])'").table["subject"].nunique() == 4
+    assert not [warning for warning in recwarn if warning.category is EpinetWarning]
+    with pytest.warns(EpinetWarning, match="awake, sleep are taken for people"):
+        scalp(tmp_path)
+
+
+def test_folders_of_a_split_are_no_classes(tmp_path):
+    nested(tmp_path, ["Train", "test_set"], ["control", "epilepsy"])
+    with pytest.raises(EpinetError, match="Train, test_set would be the classes"):
+        scalp(tmp_path)
+
+
+def test_a_pattern_that_divides_a_stated_person_warns(tmp_path):
+    nested(tmp_path, ["a", "b"], ["x", "y"])
+    rows = [("a/x/p0.edf", "a", "ann"), ("a/y/p1.edf", "a", "ann"), ("b/x/p2.edf", "b", "bo")]
+    write_manifest(tmp_path / "manifest.csv", rows, header="file,label,Patient No.")
+    with pytest.warns(EpinetWarning, match="several people of each of ann,"):
+        scalp(tmp_path, "data.subject_pattern='^(p[0-9])'")
