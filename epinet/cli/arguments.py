@@ -1,10 +1,21 @@
 """Arguments that several commands share."""
 
 import argparse
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from epinet.errors import EpinetError
+
+# How each kind of output begins. Detected seizures differ from annotated ones in that they all have a confidence.
+_OUTPUTS = {
+    "predictions": rb"file,(start_s,)?predicted,",
+    "detections": rb"onset\tduration\teventType\tconfidence\t.*\n([\d.]+\t[\d.]+\t(sz\t\d\.\d\d|bckg\tn/a)\t.*\n)+\Z",
+    "picture": rb"\x89PNG",
+    "checkpoint": rb"(?s)PK\x03\x04.{26}[^/]*/data\.pkl",
+    "ONNX model": rb"(?s)\x08.\x12\x07pytorch",
+}
+_EXAMINED_BYTES = 1 << 24
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +48,13 @@ def recordings_in(paths: Iterable[Path]) -> list[Path]:
     return files
 
 
-def refuse_overwriting(out: Path, inputs: Iterable[Path]) -> None:
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+def refuse_overwriting(out: Path, inputs: Iterable[Path], kind: str) -> None:
+    """An output may replace only an earlier one of its kind, and never an input."""
+    if not out.is_file():
+        return
+    if any(path.exists() and out.samefile(path) for path in inputs):
         raise EpinetError(f"{out}: is an input, and would be overwritten. Choose another name.")
+    with out.open("rb") as file:
+        content = file.read(_EXAMINED_BYTES)
+    if content and not re.match(_OUTPUTS[kind], content):
+        raise EpinetError(f"{out}: holds no {kind} of epinet's, and would be overwritten. Choose another name.")

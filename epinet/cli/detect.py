@@ -15,10 +15,6 @@ def _outputs(source: Path, out: Path, timeline: Path | None) -> dict[Path, tuple
     from epinet.io.events import events_file_for
 
     if not source.is_dir():
-        for target in filter(None, (out, timeline)):
-            refuse_overwriting(target, [source])
-        if source.name.startswith("sub-"):
-            refuse_overwriting(out, [events_file_for(source)])
         return {source: (out, timeline)}
     if out.resolve() == source.resolve() or out.suffix.lower() == ".tsv":
         raise EpinetError(f"--out {out}: for a folder of recordings, name another folder.")
@@ -26,6 +22,16 @@ def _outputs(source: Path, out: Path, timeline: Path | None) -> dict[Path, tuple
     if len(set(names.values())) < len(names):
         raise EpinetError(f"{source}: two recordings differ only in their extension, and would share an events file.")
     return {path: (out / name, timeline and timeline / name.with_suffix(".png")) for path, name in names.items()}
+
+
+def _protect(recording: Path, out: Path, timeline: Path | None) -> None:
+    """Beside a BIDS recording, its events file is the reference, however much it looks like ours."""
+    from epinet.io.events import events_file_for
+
+    runs = [path for path in (recording, *out.parent.glob("sub-*eeg.*")) if path.name.startswith("sub-")]
+    refuse_overwriting(out, [recording, *map(events_file_for, runs)], "detections")
+    if timeline:
+        refuse_overwriting(timeline, [recording], "picture")
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
@@ -54,9 +60,11 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     options = {key: value for key in _DETECTOR_OPTIONS if (value := getattr(args, key)) is not None}
     # Options that are wrong for every file are refused once, before any is read.
     Detector(model, model.signature.sfreq, **{**options, "min_channels": 1})
-    refuse_overwriting(args.out, [args.model, args.model / "model.ckpt"])
+    outputs = _outputs(args.recording, args.out, args.timeline)
+    for path, targets in outputs.items():
+        _protect(path, *targets)
     scores: list[tuple[float, float]] = []
-    for path, (out, timeline) in _outputs(args.recording, args.out, args.timeline).items():
+    for path, (out, timeline) in outputs.items():
         scores.clear()
         try:
             recording = read_for(model, path, args.sfreq, args.names)
