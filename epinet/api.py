@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from epinet.errors import EpinetError
+from epinet.io.channels import as_names
 from epinet.io.reader import read_recording
 from epinet.io.recording import Recording, from_array
 
@@ -22,10 +24,13 @@ PathLike = str | os.PathLike[str]
 
 def read(source: PathLike | np.ndarray, sfreq: float | None = None, names: Sequence[str] | None = None) -> Recording:
     """Read a file, or a (channels, time) array in µV. `sfreq` and `names` serve where the source does not say."""
-    names = None if names is None else [str(name) for name in names]
+    names = None if names is None else as_names(names)
     if isinstance(source, str | os.PathLike):
         return read_recording(source, sfreq, names)
-    return from_array("The array", np.asarray(source), sfreq, names)
+    values = np.asarray(source)
+    if values.ndim == 2 and values.shape[0] > values.shape[1]:
+        raise EpinetError(f"The array: has shape {values.shape}, but must be (channels, time). Transpose it.")
+    return from_array("The array", values, sfreq, names)
 
 
 def load_model(path: PathLike, device: str = "cpu") -> "SavedModel":
@@ -47,7 +52,7 @@ def predict(
     from epinet.inference.prediction import predict_recording, read_for
 
     saved = load_model(model) if isinstance(model, str | os.PathLike) else model
-    if isinstance(source, np.ndarray):
+    if not isinstance(source, Recording | str | os.PathLike):
         source = read(source, sfreq)
     recording = source if isinstance(source, Recording) else read_for(saved, Path(source), sfreq)
     return predict_recording(saved, recording, channel, windows)

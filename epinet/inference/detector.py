@@ -1,12 +1,13 @@
 """Finds seizures in a stream of EEG, chunk by chunk, for files and for live use alike."""
 
+import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
 from epinet.features.conditioning import FLAT
-from epinet.inference.checkpoint import SavedModel
+from epinet.inference.checkpoint import SavedModel, load_model
 from epinet.inference.event_tracker import EventTracker, Rule
 from epinet.inference.familiarity import TraitSample
 from epinet.io import channels as labels
@@ -46,7 +47,7 @@ class Detector:
 
     def __init__(
         self,
-        model: SavedModel,
+        model: SavedModel | str | os.PathLike[str],
         sfreq: float,
         channels: Sequence[str] | None = None,
         *,
@@ -58,6 +59,7 @@ class Detector:
         seizure_class: str | None = None,
         on_score: Callable[[float, float], None] | None = None,
     ) -> None:
+        model = load_model(model) if isinstance(model, str | os.PathLike) else model
         signature = model.signature
         self._targets = seizure_targets(model, seizure_class)
         check_rate("Detector", sfreq)
@@ -69,7 +71,7 @@ class Detector:
             raise EpinetError(f"smooth={smooth} must be odd, so that it centres on a window.")
         if hop is not None:
             require_number("hop", hop, high=(signature.window + 1) / signature.sfreq)
-        names = [str(name) for name in (() if channels is None else channels)] or list(signature.channels)
+        names = labels.as_names(() if channels is None else channels) or list(signature.channels)
         self._width = len(names)
         layout = from_array("The stream", np.zeros((len(names), 1)), sfreq, names)
         self._rows = channels_for(model, layout)

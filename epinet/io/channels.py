@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _REFERENCES = {"REF", "AVG", "AV", "AVE", "AVERAGE", "AR", "CAR", "LE"}
@@ -41,6 +41,11 @@ def is_electrode(label: str) -> bool:
     """Whether the label names a 10-5 position, or a pair of them."""
     parts = canonical(label).partition(" #")[0].split("-")
     return len(parts) <= 2 and all(_ELECTRODE.fullmatch(part) for part in parts)
+
+
+def as_names(given: str | Iterable[object]) -> list[str]:
+    """Names from any sequence, or from one text such as `C3,C4`."""
+    return [str(name).strip() for name in (given.split(",") if isinstance(given, str) else given)]
 
 
 def unnamed(count: int) -> list[str]:

@@ -144,10 +144,12 @@ def _rows_as_channels(rows: list[list[str]], preamble: list[str], line_numbers: 
     return Grid(columns, header, None, preamble, line_numbers[:1] * len(columns[0]))
 
 
-def _is_numbering(cells: list[str]) -> bool:
+def _is_numbering(cells: list[str], sample: list[list[str]]) -> bool:
     """Whether this is the header that pandas gives unnamed columns: `0,1,2` or `,0`."""
     numbers = cells[1:] if cells[0] == "" else cells
-    return len(cells) > 1 and numbers == [str(n) for n in range(len(numbers))] and (len(cells) > 2 or not cells[0])
+    # `0,1` could be two samples, unless samples are written with a point.
+    is_distinct = len(cells) > 2 or not cells[0] or all("." in cell for row in sample for cell in row)
+    return len(cells) > 1 and numbers == [str(n) for n in range(len(numbers))] and is_distinct
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -204,14 +206,16 @@ def read_grid(content: str, source: object) -> Grid:
         values = [_is_value(cell) for cell, wanted in zip(cells, numeric, strict=False) if wanted]
         return not line.startswith(("# ", "%")) and any(values) and (values[0] or 2 * sum(values) > len(values))
 
-    first = next((i for i, line in enumerate(lines) if is_body(line) and not _is_numbering(_cells(line, delimiter))), 0)
+    first = next(
+        (i for i, line in enumerate(lines) if is_body(line) and not _is_numbering(_cells(line, delimiter), sample)), 0
+    )
     above, body, line_numbers = lines[:first], lines[first:], line_numbers[first:]
     header, units = _heading(above, delimiter, width)
     if (len(body) == 1 and header is None and width > 1) or (width > max(_WIDE, len(body)) and header is None):
         return _rows_as_channels([_cells(line, delimiter) for line in body], above, line_numbers, source)
     if len(body) == 1 and width > _WIDE:
         return _rows_as_channels([_cells(body[0], delimiter)], above, line_numbers, source)
-    if header and _is_numbering(header):
+    if header and _is_numbering(header, sample):
         header = None
     columns = _plain_columns(body, delimiter, width) or _any_columns(body, delimiter, numeric, line_numbers, source)
     return Grid(columns, header, units, above, line_numbers)

@@ -68,6 +68,9 @@ def _read(path: Path, sfreq: float | None) -> Recording:
 
 def _named(recording: Recording, names: Sequence[str]) -> Recording:
     if not all(channels.is_unnamed(signal.name) for signal in recording.signals):
+        own = [signal.name for signal in recording.signals]
+        if list(map(channels.canonical, names)) != list(map(channels.canonical, own)):
+            warn(f"{recording.source}: names its channels {listing(own)}, which is used instead of the names given.")
         return recording
     if len(names) != len(recording.signals):
         raise EpinetError(

@@ -98,6 +98,8 @@ def read_signal_table(content: bytes, source: object, sfreq: float | None) -> Re
                 stated = stated or _rate_from_times(seconds, grid, source)
         elif may_be_axis and _TIME_NAME.fullmatch(name):
             stated = stated or _time_column_rate(column, unit, grid, source)
+            if not (stated or sfreq or unit):
+                warn(f"{source}: its column {name} gives no EEG rate as seconds. Add a unit, as in `Time (ms)`.")
         elif may_be_axis and not rows and _is_counter(column):
             continue
         elif may_be_axis and not rows and _is_ramp(column):

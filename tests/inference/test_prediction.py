@@ -74,3 +74,16 @@ def test_an_array_of_several_channels_is_asked_for_their_names(vote_run):
         epinet.predict(vote_run.folder, samples, sfreq=200)
     named = epinet.read(samples.tolist(), 200, names)
     assert epinet.predict(vote_run.folder, named)["predicted"].tolist() == ["healthy"]
+
+
+def test_python_input_in_other_shapes_is_understood_or_refused(cnn_run, tmp_path):
+    samples = eeg(0, 2, 5)
+    assert epinet.read(samples, 200, "C3, C4").channels == ["C3", "C4"]
+    assert epinet.Detector(cnn_run.folder, 200, "C3,C4").feed(samples) == []
+    with pytest.raises(EpinetError, match="Transpose"):
+        epinet.predict(cnn_run.folder, pd.DataFrame(samples.T), sfreq=200)
+    with pytest.raises(EpinetError, match="real numbers"):
+        epinet.predict(cnn_run.folder, ["a.edf"])
+    write_edf(tmp_path / "a.edf", samples, 200, ["C3", "C4"])
+    with pytest.warns(epinet.EpinetWarning, match="instead of the names given"):
+        assert epinet.read(tmp_path / "a.edf", names=["C4", "C3"]).channels == ["C3", "C4"]

@@ -141,3 +141,14 @@ def test_a_missing_time_is_named(tmp_path):
 def test_a_stray_byte_leaves_the_other_names_whole():
     with pytest.warns(match="Windows-1252"):
         assert text.decode("Müller ".encode() + "José €".encode("cp1252"), "a.csv") == "Müller José €"
+
+
+def test_pandas_header_of_two_unnamed_columns_is_no_sample(tmp_path):
+    pd.DataFrame(VALUES.T).to_csv(tmp_path / "a.csv", index=False)
+    np.testing.assert_allclose(epinet.read(tmp_path / "a.csv", 200).samples, VALUES)
+
+
+def test_milliseconds_without_their_unit_get_a_hint(tmp_path):
+    TIMED.set_index(TIMED.index * 1000).to_csv(tmp_path / "a.csv")
+    with pytest.warns(epinet.EpinetWarning, match=r"Time \(ms\)"), pytest.raises(EpinetError, match="sampling rate"):
+        epinet.read(tmp_path / "a.csv")
