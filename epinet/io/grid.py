@@ -4,6 +4,7 @@ import io
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -146,9 +147,10 @@ def _rows_as_channels(rows: list[list[str]], preamble: list[str], line_numbers: 
 
 def _is_numbering(cells: list[str], sample: list[list[str]]) -> bool:
     """Whether this is the header that pandas gives unnamed columns: `0,1,2` or `,0`."""
+    cells = cells[:-1] if len(cells) > 1 and not cells[-1] else cells
     numbers = cells[1:] if cells[0] == "" else cells
-    # `0,1` could be two samples, unless samples are written with a point.
-    is_distinct = len(cells) > 2 or not cells[0] or all("." in cell for row in sample for cell in row)
+    # `0,1` could be two samples, unless all others are written with decimals.
+    is_distinct = len(cells) > 2 or not cells[0] or not any(cell.lstrip("+-").isdigit() for cell in chain(*sample))
     return len(cells) > 1 and numbers == [str(n) for n in range(len(numbers))] and is_distinct
 
 

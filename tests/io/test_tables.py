@@ -143,8 +143,9 @@ def test_a_stray_byte_leaves_the_other_names_whole():
         assert text.decode("Müller ".encode() + "José €".encode("cp1252"), "a.csv") == "Müller José €"
 
 
-def test_pandas_header_of_two_unnamed_columns_is_no_sample(tmp_path):
-    pd.DataFrame(VALUES.T).to_csv(tmp_path / "a.csv", index=False)
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"lineterminator": ",\n"}])
+def test_pandas_header_of_two_unnamed_columns_is_no_sample(tmp_path, style):
+    (tmp_path / "a.csv").write_text(pd.DataFrame(VALUES.T).to_csv(index=False, **style))
     np.testing.assert_allclose(epinet.read(tmp_path / "a.csv", 200).samples, VALUES)
 
 
