@@ -45,6 +45,8 @@ def test_an_interrupted_run_goes_on_and_leaves_no_worker(tmp_path, cli, undistur
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # Tests that a shell runs in the background would pass on its ignoring of Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     wait_for(lambda: list(tmp_path.glob("folds/repeat*.npz")) or process.poll() is not None)
     children = psutil.Process(process.pid).children(recursive=True)
