@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from epinet.errors import EpinetError
+from epinet.io.channels import as_names
 
 # How each kind of output begins. Detected seizures differ from annotated ones in that they all have a confidence.
 _OUTPUTS = {
@@ -26,7 +27,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sfreq", type=float, metavar="HZ", help="the sampling rate, for files that do not say")
     parser.add_argument(
         "--names",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=as_names,
         metavar="A,B",
         help="the channels' names in order, for files that do not say",
     )
