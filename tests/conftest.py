@@ -24,6 +24,12 @@ def isolated(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    """torch seeds itself anew in each process, so a test would otherwise see other numbers on every run."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Gives the path of a real data set under $EPINET_DATA, or skips."""

@@ -14,6 +14,7 @@ VALUES = eeg(1, 2, 1).round(2)
 FRAME = pd.DataFrame(VALUES.T, columns=["Fp1", "Cz"])
 TIMED = FRAME.set_index(pd.Index(np.arange(200) / 200, name="time"))
 CSV = FRAME.to_csv(index=False)
+GZIPPED = gzip.compress(CSV.encode(), mtime=0)
 COLUMN = "\n".join(map(str, VALUES[0]))
 
 TWO_CHANNELS = {
@@ -43,7 +44,7 @@ TWO_CHANNELS = {
     "dashes under millivolts": (FRAME / 1000).add_suffix(" (mV)").to_csv(index=False).replace("\n", "\n-,-\n", 1),
     "named rows": FRAME.T.to_csv(header=False),
     "true minus": CSV.replace("-", "−"),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": GZIPPED,
 }
 ONE_CHANNEL = {
     "column": COLUMN,
@@ -106,7 +107,7 @@ def test_the_rate_is_read_from_a_title_or_asked_for(tmp_path):
         ("Fp1;Cz\n998;1\n1.002;2\n12;3\n", "decimals or thousands"),
         (TIMED.drop(TIMED.index[50:60]).to_csv(), "uneven, most at line 52"),
         (FRAME.T.to_csv(header=False, index=False), "channels or separate windows"),
-        (gzip.compress(CSV.encode())[:-20], "cut short"),
+        (GZIPPED[:-20], "cut short"),
     ],
     ids=lambda value: repr(value)[:20],
 )
