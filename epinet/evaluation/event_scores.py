@@ -20,7 +20,7 @@ from epinet.io.events import (
     warn_of_other_types,
 )
 from epinet.io.limits import MAX_DURATION_S, is_litter
-from epinet.io.reader import bare_name, read_recording, recordings_under
+from epinet.io.reader import EDF_SUFFIXES, bare_name, read_recording, recordings_under
 
 _MASK_HZ = 10
 _SLACK_S = 1.5
@@ -49,7 +49,8 @@ def _duration_beside(events: Path) -> float | None:
             return stated
     except (OSError, ValueError, KeyError, TypeError):
         pass
-    beside = [events.with_name(stem + ending) for ending in ("_eeg.edf", "_eeg.bdf", "_eeg.EDF", ".edf")]
+    suffixes = (*EDF_SUFFIXES, *map(str.upper, EDF_SUFFIXES))
+    beside = [events.with_name(stem + kind + suffix) for kind in ("_eeg", "_ieeg", "") for suffix in suffixes]
     return next((read_recording(path).duration for path in beside if path.is_file()), None)
 
 

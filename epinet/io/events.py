@@ -12,7 +12,7 @@ import pandas as pd
 from epinet.errors import EpinetError, listing, warn
 from epinet.io import text
 from epinet.io.limits import MAX_DURATION_S, is_litter
-from epinet.io.reader import bare_name, format_suffix
+from epinet.io.reader import EDF_SUFFIXES, bare_name, format_suffix
 from epinet.io.sheets import read_sheet
 from epinet.storage import as_text, write_text
 
@@ -66,7 +66,7 @@ def _seizures(path: Path, rows: pd.DataFrame, seconds: Callable[[int, str], floa
 
 def read_events(path: Path) -> EventsFile:
     """The seizures in order of onset. Events of other types are passed over."""
-    if format_suffix(path) in (".edf", ".bdf"):
+    if format_suffix(path) in EDF_SUFFIXES:
         raise EpinetError(
             f"{path}: is a recording, not an events file. `epinet inspect` lists its annotations; write the seizures "
             "in a table of onset, duration and eventType."

@@ -15,10 +15,10 @@ from epinet.io.mne_formats import read_with_mne
 from epinet.io.recording import Recording, check_rate
 from epinet.io.signal_table import read_signal_table
 
-_EDF = (".edf", ".bdf", ".rec")
+EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 _TABLES = (".txt", ".csv", ".tsv", ".asc")
 _MNE = (".vhdr", ".set", ".fif")
-SUFFIXES = (*_EDF, *_TABLES, ".mat", ".npy", *_MNE)
+SUFFIXES = (*EDF_SUFFIXES, *_TABLES, ".mat", ".npy", *_MNE)
 _COMPANIONS = {".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
 _NOT_RECORDINGS = ("readme", "license", "changes", "manifest", "participants", "predictions", "metadata")
 _SIDECARS = ("events", "channels", "electrodes", "scans", "sessions")
@@ -59,7 +59,7 @@ def _read(path: Path, sfreq: float | None) -> Recording:
         return read_signal_table(read_unpacked(path), path, sfreq)
     if path.suffix.lower() == ".gz" and suffix != ".fif":
         raise EpinetError(f"{path}: only text tables and FIF are read gzipped. Unpack it first.")
-    if suffix in _EDF:
+    if suffix in EDF_SUFFIXES:
         return read_edf(path)
     if suffix in _MNE:
         return read_with_mne(path)

@@ -4,7 +4,7 @@ import pytest
 
 from epinet import EpinetError, EpinetWarning
 from epinet.evaluation.event_scores import score_events
-from tests.helpers import write_events
+from tests.helpers import eeg, write_edf, write_events
 
 
 @pytest.mark.parametrize(
@@ -48,3 +48,11 @@ def test_the_three_real_examples_score_against_themselves(cli, real_data):
         scores = json.loads(cli("score", path, path, "--json").out)
         assert (scores["f1"], scores["false_alarms_per_day"]) == (1, None if "chb" in path.name else 0)
         assert "100.00" in cli("score", path, path, "--duration", 3600).out
+
+
+@pytest.mark.parametrize("name", ["night_eeg.edf", "night_ieeg.edf", "night.EDF", "night.rec"])
+def test_the_length_comes_from_the_recording_beside_the_reference(tmp_path, name):
+    write_edf(tmp_path / name, eeg(0, 1, 60), 200, ["C3"])
+    (tmp_path / "night_events.tsv").write_text("onset\tduration\teventType\n")
+    (tmp_path / "found.tsv").write_text("onset\tduration\teventType\n10\t20\tsz\n")
+    assert score_events(tmp_path / "night_events.tsv", tmp_path / "found.tsv")["false_alarms_per_day"] == 24 * 60

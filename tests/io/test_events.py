@@ -52,6 +52,7 @@ def test_a_seizure_without_length_warns_and_a_bare_header_holds_none(tmp_path):
         assert read_events(tmp_path / "e.tsv").seizures == [Event(7, 0)]
 
 
-def test_a_recording_is_no_events_file(tmp_path):
+@pytest.mark.parametrize("name", ["night.edf", "night.BDF", "night.rec"])
+def test_a_recording_is_no_events_file(tmp_path, name):
     with pytest.raises(EpinetError, match="is a recording"):
-        read_events(tmp_path / "night.edf")
+        read_events(tmp_path / name)
