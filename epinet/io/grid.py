@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from epinet.errors import EpinetError
+from epinet.errors import EpinetError, warn
 from epinet.io import channels, text
 
 _SAMPLE_LINES = 50
@@ -219,6 +219,11 @@ def read_grid(content: str, source: object) -> Grid:
         return _rows_as_channels([_cells(body[0], delimiter)], above, line_numbers, source)
     if header and _is_numbering(header, sample):
         header = None
+    elif header is None and _is_numbering(_cells(body[0], delimiter), sample=[]):
+        warn(
+            f"{source}: line {line_numbers[0]} is read as samples, but may be pandas' header {body[0].strip()!r}. "
+            "Name the channels in a header to settle it."
+        )
     columns = _plain_columns(body, delimiter, width) or _any_columns(body, delimiter, numeric, line_numbers, source)
     return Grid(columns, header, units, above, line_numbers)
 

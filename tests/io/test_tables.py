@@ -150,6 +150,12 @@ def test_pandas_header_of_two_unnamed_columns_is_no_sample(tmp_path, style):
     np.testing.assert_allclose(epinet.read(tmp_path / "a.csv", 200).samples, VALUES)
 
 
+def test_a_line_that_may_be_header_or_samples_is_kept_with_a_warning(tmp_path):
+    with pytest.warns(epinet.EpinetWarning, match="line 1 is read as samples"):
+        recording = read(tmp_path, pd.DataFrame(VALUES.T).astype(int).to_csv(index=False))
+    assert recording.samples.shape == (2, 201)
+
+
 def test_milliseconds_without_their_unit_get_a_hint(tmp_path):
     TIMED.set_index(TIMED.index * 1000).to_csv(tmp_path / "a.csv")
     with pytest.warns(epinet.EpinetWarning, match=r"Time \(ms\)"), pytest.raises(EpinetError, match="sampling rate"):
