@@ -49,9 +49,10 @@ def predict(
     windows: bool = False,
 ) -> pd.DataFrame:
     """`file, predicted, p_<class>…` for the recording, or with `windows` a row for each window."""
+    from epinet.inference.checkpoint import as_model
     from epinet.inference.prediction import predict_recording, read_for
 
-    saved = load_model(model) if isinstance(model, str | os.PathLike) else model
+    saved = as_model(model)
     if not isinstance(source, Recording | str | os.PathLike):
         source = read(source, sfreq)
     recording = source if isinstance(source, Recording) else read_for(saved, Path(source), sfreq)

@@ -119,3 +119,7 @@ def load_model(path: str | os.PathLike[str], device: str = "cpu") -> SavedModel:
         raise EpinetError(f"{path}: is damaged, or from a newer epinet ({type(error).__name__}: {cause}).") from error
     model.to(device)
     return saved
+
+
+def as_model(model: SavedModel | str | os.PathLike[str]) -> SavedModel:
+    return load_model(model) if isinstance(model, str | os.PathLike) else model

@@ -7,7 +7,7 @@ import numpy as np
 
 from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
 from epinet.features.conditioning import FLAT
-from epinet.inference.checkpoint import SavedModel, load_model
+from epinet.inference.checkpoint import SavedModel, as_model
 from epinet.inference.event_tracker import EventTracker, Rule
 from epinet.inference.familiarity import TraitSample
 from epinet.io import channels as labels
@@ -59,7 +59,7 @@ class Detector:
         seizure_class: str | None = None,
         on_score: Callable[[float, float], None] | None = None,
     ) -> None:
-        model = load_model(model) if isinstance(model, str | os.PathLike) else model
+        model = as_model(model)
         signature = model.signature
         self._targets = seizure_targets(model, seizure_class)
         check_rate("Detector", sfreq)
