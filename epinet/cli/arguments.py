@@ -49,13 +49,19 @@ def recordings_in(paths: Iterable[Path]) -> list[Path]:
     return files
 
 
-def refuse_overwriting(out: Path, inputs: Iterable[Path], kind: str) -> None:
+def _identity(path: Path) -> tuple[int, int]:
+    """The same under every name and link of a file."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path], kind: str) -> None:
     """An output may replace only an earlier one of its kind, and never an input."""
-    if not out.is_file():
-        return
-    if any(path.exists() and out.samefile(path) for path in inputs):
-        raise EpinetError(f"{out}: is an input, and would be overwritten. Choose another name.")
-    with out.open("rb") as file:
-        content = file.read(_EXAMINED_BYTES)
-    if content and not re.match(_OUTPUTS[kind], content):
-        raise EpinetError(f"{out}: holds no {kind} of epinet's, and would be overwritten. Choose another name.")
+    protected = {_identity(path) for path in inputs if path.exists()}
+    for out in filter(Path.is_file, outputs):
+        if _identity(out) in protected:
+            raise EpinetError(f"{out}: is an input, and would be overwritten. Choose another name.")
+        with out.open("rb") as file:
+            content = file.read(_EXAMINED_BYTES)
+        if content and not re.match(_OUTPUTS[kind], content):
+            raise EpinetError(f"{out}: holds no {kind} of epinet's, and would be overwritten. Choose another name.")

@@ -24,14 +24,15 @@ def _outputs(source: Path, out: Path, timeline: Path | None) -> dict[Path, tuple
     return {path: (out / name, timeline and timeline / name.with_suffix(".png")) for path, name in names.items()}
 
 
-def _protect(recording: Path, out: Path, timeline: Path | None) -> None:
+def _protect(outputs: dict[Path, tuple[Path, Path | None]]) -> None:
     """Beside a BIDS recording, its events file is the reference, however much it looks like ours."""
     from epinet.io.events import events_file_for
 
-    runs = [path for path in (recording, *out.parent.glob("sub-*eeg.*")) if path.name.startswith("sub-")]
-    refuse_overwriting(out, [recording, *map(events_file_for, runs)], "detections")
-    if timeline:
-        refuse_overwriting(timeline, [recording], "picture")
+    events = [out for out, _ in outputs.values()]
+    runs = [*outputs, *(path for folder in {out.parent for out in events} for path in folder.glob("sub-*eeg.*"))]
+    references = [events_file_for(path) for path in runs if path.name.startswith("sub-")]
+    refuse_overwriting(events, [*outputs, *references], "detections")
+    refuse_overwriting([timeline for _, timeline in outputs.values() if timeline], outputs, "picture")
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
@@ -61,8 +62,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     # Options that are wrong for every file are refused once, before any is read.
     Detector(model, model.signature.sfreq, **{**options, "min_channels": 1})
     outputs = _outputs(args.recording, args.out, args.timeline)
-    for path, targets in outputs.items():
-        _protect(path, *targets)
+    _protect(outputs)
     scores: list[tuple[float, float]] = []
     for path, (out, timeline) in outputs.items():
         scores.clear()

@@ -15,7 +15,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from epinet.inference.checkpoint import load_model
     from epinet.inference.export import export_onnx
 
-    refuse_overwriting(args.out, [args.model], "ONNX model")
+    refuse_overwriting([args.out], [args.model], "ONNX model")
     model = load_model(args.model)
     difference = export_onnx(model, args.out)
     terminal.say(f"Wrote {args.out}: {model}. ONNX Runtime agrees to {difference:.0e}.")

@@ -26,7 +26,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
 
     model, files = load_model(args.model), recordings_in(args.inputs)
     if args.out:
-        refuse_overwriting(args.out, files, "predictions")
+        refuse_overwriting([args.out], files, "predictions")
     tables, problems = [], []
     with terminal.progress("Predicting") as advance:
         for done, path in enumerate(files):
