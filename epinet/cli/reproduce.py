@@ -35,6 +35,8 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     for name, caveat in work.caveats().items():
         terminal.say(f"Caveat for {name}: {caveat}")
     if work.runs:
-        write_csv(work.folder / "table.csv", table.assign(Mode="quick" if args.quick else "full"))
+        write_csv(
+            work.folder / "table.csv", work.table(with_earlier=True).assign(Mode="quick" if args.quick else "full")
+        )
         terminal.say(f"Table: {work.folder / 'table.csv'}")
     raise_together("Some experiments were not run", problems)

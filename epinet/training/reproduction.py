@@ -11,10 +11,11 @@ from epinet.machine import usable_cores
 from epinet.terminal import interval, percent
 from epinet.training.config import compose_config
 from epinet.training.crossval import cross_validate
-from epinet.training.papers import Claim
+from epinet.training.papers import CLAIMS, Claim
 from epinet.training.run_folder import RunFolder
 
 _HEADER = ["Paper", "Experiment", "Published", "Its protocol", "Split", "Strictest", "Strictest split"]
+_KINDS = ("paper", "strict")
 # No more cores help than a run has folds.
 _FOLDS, _QUICK_FOLDS = 10, 3
 
@@ -59,17 +60,24 @@ class Reproduction:
                 problems.append(str(error))
         return list(dict.fromkeys(problems))
 
-    def _verdict(self, claim: Claim) -> str:
+    def _earlier_runs(self) -> dict[tuple[Claim, str], Run]:
+        """What other papers' experiments have left finished in the folder."""
+        others = [(claim, kind) for claim in CLAIMS if claim not in self.claims for kind in _KINDS]
+        return {job: Run.load(self._path(*job)) for job in others if RunFolder(self._path(*job)).is_finished}
+
+    def _verdict(self, claim: Claim, run: Run | None) -> str:
         if claim.on_other_data:
             return "on other data"
-        run = self.runs.get((claim, "paper"))
         return verdict(claim.accuracy, run.metrics["segment"]["accuracy_ci"]) if run and not self.quick else ""
 
-    def table(self) -> pd.DataFrame:
+    def table(self, with_earlier: bool = False) -> pd.DataFrame:
+        runs = {**(self._earlier_runs() if with_earlier else {}), **self.runs}
         rows = []
-        for claim in self.claims:
-            own, strict = (_cells(self.runs.get((claim, kind))) for kind in ("paper", "strict"))
-            rows.append([claim.paper, claim.name, f"{claim.accuracy:g}", *own, *strict, self._verdict(claim)])
+        for claim in dict.fromkeys([*CLAIMS, *self.claims]):
+            own, strict = (runs.get((claim, kind)) for kind in _KINDS)
+            if claim in self.claims or own or strict:
+                cells = *_cells(own), *_cells(strict), self._verdict(claim, own)
+                rows.append([claim.paper, claim.name, f"{claim.accuracy:g}", *cells])
         return pd.DataFrame(rows, columns=[*_HEADER, "Published figure"])
 
     def caveats(self) -> dict[str, str]:

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -79,6 +80,15 @@ def test_reproduce_labels_its_quick_mode_and_resumes(cli, real_data):
     assert pd.read_csv("reproduction/quick/table.csv")[["Split", "Strictest split"]].to_numpy().tolist() == [
         ["record", "linked"]
     ]
+
+
+def test_reproducing_one_paper_keeps_the_others_in_the_table(cli, real_data, cnn_run):
+    real_data("bonn")
+    shutil.copytree(cnn_run.folder, "reproduction/quick/kurdthongmee2020/cnn11_paper")
+    assert "kurdthongmee2020" not in cli("reproduce", "dhande", "--quick").out
+    table = pd.read_csv("reproduction/quick/table.csv")
+    assert table["Experiment"].tolist() == ["cnn11", "A-E"] and table.at[0, "Strictest"] == "not run"
+    assert table.at[0, "Its protocol"].startswith(f"{100 * cnn_run.metrics['segment']['accuracy']:.2f}")
 
 
 def test_a_built_wheel_trains_quietly_outside_the_checkout(tmp_path):
