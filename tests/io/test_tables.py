@@ -144,9 +144,9 @@ def test_a_stray_byte_leaves_the_other_names_whole():
         assert text.decode("Müller ".encode() + "José €".encode("cp1252"), "a.csv") == "Müller José €"
 
 
-@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"lineterminator": ",\n"}])
-def test_pandas_header_of_two_unnamed_columns_is_no_sample(tmp_path, style):
-    (tmp_path / "a.csv").write_text(pd.DataFrame(VALUES.T).to_csv(index=False, **style))
+@pytest.mark.parametrize(("style", "ending"), [({}, "\n"), ({"sep": ";", "decimal": ","}, "\n"), ({}, ",\n")])
+def test_pandas_header_of_two_unnamed_columns_is_no_sample(tmp_path, style, ending):
+    (tmp_path / "a.csv").write_text(pd.DataFrame(VALUES.T).to_csv(index=False, **style).replace("\n", ending))
     np.testing.assert_allclose(epinet.read(tmp_path / "a.csv", 200).samples, VALUES)
 
 
