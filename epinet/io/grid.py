@@ -19,6 +19,7 @@ _SPACED = re.compile(r"\s*[^\s,]+(,[^\s,]+)?(\s+[^\s,]+(,[^\s,]+)?)+\s*")
 _SPACE_GROUPED = re.compile(r"\s*[+-]?\d{1,3}( \d{3})*([.,]\d+)?\s*")
 _CLOCK = re.compile(r"\d:\d\d:\d\d")
 _OTHER_UNIT = re.compile(r"\W+|\W*(n/?a|none|a\.?u|counts?)\W*", re.I)
+_FAILED_FORMULA = re.compile(r"#(DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|N/A)", re.I)
 _ONE_COLUMN = "\0"
 
 
@@ -34,7 +35,7 @@ class Grid:
 
 
 def _is_value(cell: str) -> bool:
-    return text.is_number(cell) or (bool(cell) and cell.lower() in text.MISSING)
+    return text.is_number(cell) or (bool(cell) and cell.lower() in text.MISSING) or bool(_FAILED_FORMULA.match(cell))
 
 
 def _comma_or_one_column(lines: list[str], source: object) -> str:
@@ -187,7 +188,7 @@ def _heading(above: list[str], delimiter: str, width: int) -> tuple[list[str] | 
 def read_grid(content: str, source: object) -> Grid:
     numbered = [(n, line) for n, line in enumerate(content.split("\n"), 1) if line.strip(' \t,;|"')]
     line_numbers, lines = [n for n, _ in numbered], [line for _, line in numbered]
-    while lines and lines[-1].startswith(("#", "%")) and lines[-1].lower() not in text.MISSING:
+    while lines and lines[-1].startswith(("#", "%")) and not _FAILED_FORMULA.match(lines[-1]):
         del lines[-1], line_numbers[-1]
     if not lines:
         raise EpinetError(f"{source}: is empty.")
@@ -219,6 +220,11 @@ def read_grid(content: str, source: object) -> Grid:
         return _rows_as_channels([_cells(body[0], delimiter)], above, line_numbers, source)
     if header and _is_numbering(header, sample):
         header = None
+    elif any(text.is_number(cell) for cell, wanted in zip(units or header or (), numeric, strict=False) if wanted):
+        warn(
+            f"{source}: line {numbered[first - 1][0]} ({above[-1][:40]!r}) holds numbers, but is read as a heading. "
+            "If it is a row of samples, mend its other cells."
+        )
     elif header is None and _is_numbering(_cells(body[0], delimiter), sample=[]):
         warn(
             f"{source}: line {line_numbers[0]} is read as samples, but may be pandas' header {body[0].strip()!r}. "

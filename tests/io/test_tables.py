@@ -100,6 +100,10 @@ def test_the_rate_is_read_from_a_title_or_asked_for(tmp_path):
         ("1\n2\nNaN\n4\n", "line 3.*NaN"),
         ("NaN\n2\n3\n4\n", "line 1.*NaN"),
         ("1\n2\noops\n4\n5\n6\n7\n", "line 3: 'oops'"),
+        ("Fp1,Cz\n#DIV/0!,1.5\n" + "2.5,3.5\n" * 5, "line 2: '#DIV/0!'"),
+        ("Fp1\n#REF!\n" + "2.5\n" * 5, "line 2: '#REF!'"),
+        ("Fp1,Cz\n" + "2.5,3.5\n" * 5 + "#VALUE!,1.5\n", "line 7: '#VALUE!'"),
+        ("Fp1,Cz\n" + "2.5,3.5\n" * 5 + "#N/A,1.5\n", "line 7.*NaN"),
         ("Fp1,Cz\n1.5,x\n" + "2.5,3.5\n" * 5, "line 2: 'x'"),
         ("Fp1,Cz\n1.5,2.5\n1.5,\n" + "2.5,3.5\n" * 5, "line 3"),
         ("Fp1,Cz\n1.5,2.5\n1.5,2.5,3.5\n" + "2.5,3.5\n" * 5, "line 3 has 3 cells"),
@@ -154,6 +158,13 @@ def test_a_line_that_may_be_header_or_samples_is_kept_with_a_warning(tmp_path):
     with pytest.warns(epinet.EpinetWarning, match="line 1 is read as samples"):
         recording = read(tmp_path, pd.DataFrame(VALUES.T).astype(int).to_csv(index=False))
     assert recording.samples.shape == (2, 201)
+
+
+@pytest.mark.parametrize("header", ["", "Fp1,Cz\n", "left,right\n"])
+@pytest.mark.parametrize("cell", ["", "oops", "about 1.5"])
+def test_a_damaged_first_row_does_not_pass_for_a_heading_unsaid(tmp_path, header, cell):
+    with pytest.warns(epinet.EpinetWarning, match=f"line {1 + bool(header)} .* read as a heading"):
+        read(tmp_path, f"{header}{cell},7.5\n" + "2.5,3.5\n" * 5)
 
 
 def test_milliseconds_without_their_unit_get_a_hint(tmp_path):
