@@ -146,13 +146,19 @@ def _rows_as_channels(rows: list[list[str]], preamble: list[str], line_numbers: 
     return Grid(columns, header, None, preamble, line_numbers[:1] * len(columns[0]))
 
 
-def _is_numbering(cells: list[str], sample: list[list[str]]) -> bool:
-    """Whether this is the header that pandas gives unnamed columns: `0,1,2` or `,0`."""
+def _numbering_width(cells: list[str]) -> int:
+    """The width of a line like the header that pandas gives unnamed columns, `0,1,2` or `,0`; 0 for any other."""
     cells = cells[:-1] if len(cells) > 1 and not cells[-1] else cells
     numbers = cells[1:] if cells[0] == "" else cells
-    # `0,1` could be two samples, unless all others are written with decimals.
-    is_distinct = len(cells) > 2 or not cells[0] or not any(cell.lstrip("+-").isdigit() for cell in chain(*sample))
-    return len(cells) > 1 and numbers == [str(n) for n in range(len(numbers))] and is_distinct
+    return len(cells) if len(cells) > 1 and numbers == [str(n) for n in range(len(numbers))] else 0
+
+
+def _is_numbering(cells: list[str], sample: list[list[str]]) -> bool:
+    """Whether this can only be that header. `0,1` could be two samples, unless all others have decimals."""
+    width = _numbering_width(cells)
+    if width == 2 and cells[0]:
+        return not any(cell.lstrip("+-").isdigit() for cell in chain(*sample))
+    return width > 0
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -225,7 +231,7 @@ def read_grid(content: str, source: object) -> Grid:
             f"{source}: line {numbered[first - 1][0]} ({above[-1][:40]!r}) holds numbers, but is read as a heading. "
             "If it is a row of samples, mend its other cells."
         )
-    elif header is None and _is_numbering(_cells(body[0], delimiter), sample=[]):
+    elif header is None and _numbering_width(_cells(body[0], delimiter)):
         warn(
             f"{source}: line {line_numbers[0]} is read as samples, but may be pandas' header {body[0].strip()!r}. "
             "Name the channels in a header to settle it."
