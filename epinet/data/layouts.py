@@ -15,7 +15,7 @@ from epinet.io.events import (
     warn_of_misnamed_events,
     warn_of_other_types,
 )
-from epinet.io.reader import bare_name, recordings_under
+from epinet.io.reader import bids_runs_under, recordings_under
 from epinet.io.sheets import column_key, read_sheet
 
 _LABEL_NAMES = ["label", "class", "diagnosis", "group"]
@@ -109,9 +109,7 @@ def from_class_folders(root: Path, sfreq: float | None, problems: list[str]) -> 
 
 
 def from_bids(root: Path, column: str | None, sfreq: float | None, problems: list[str]) -> list[Entry]:
-    paths = [
-        p for folder in sorted(root.glob("sub-*")) for p in recordings_under(folder) if bare_name(p).endswith("eeg")
-    ]
+    paths = [path for folder in sorted(root.glob("sub-*")) for path in bids_runs_under(folder)]
     people: dict[str, dict[str, str]] = {}
     if (participants := root / "participants.tsv").is_file():
         for row in read_sheet(participants, ["participant_id"], {}).to_dict("records"):
@@ -121,14 +119,15 @@ def from_bids(root: Path, column: str | None, sfreq: float | None, problems: lis
     columns = {column_key(name): name for row in people.values() for name in row}
     wanted = [column_key(str(column))] if column else _LABEL_NAMES
     label_column = next((columns[key] for key in wanted if key in columns), None)
-    by_events = column in (None, "events") and label_column is None and any(events_file_for(p).is_file() for p in paths)
+    has_events = any(events_file_for(path).is_file() for path in paths)
+    by_events = column in (None, "events") and label_column is None and has_events
     if not by_events and label_column is None:
         raise EpinetError(
             f"{root}: has no labels{f' named {column}' if column else ''}. Set data.labels to a column of "
             f"participants.tsv ({listing(columns.values()) or 'it has none'}), or put beside each "
             "`…_eeg.edf` its `…_events.tsv`."
         )
-    if label_column and not column and any(events_file_for(path).is_file() for path in paths):
+    if label_column and not column and has_events:
         warn(
             f"{root}: labels come from the column {label_column}. To label windows by seizures, set data.labels=events."
         )

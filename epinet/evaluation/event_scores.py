@@ -20,7 +20,7 @@ from epinet.io.events import (
     warn_of_other_types,
 )
 from epinet.io.limits import MAX_DURATION_S, is_litter
-from epinet.io.reader import EDF_SUFFIXES, bare_name, read_recording, recordings_under
+from epinet.io.reader import EDF_SUFFIXES, bids_runs_under, read_recording
 
 _MASK_HZ = 10
 _SLACK_S = 1.5
@@ -75,7 +75,7 @@ def _count(
 
 def _events_files(folder: Path) -> dict[str, Path]:
     """Each run's events file, whether it exists or not, by its BIDS name or else its path."""
-    runs = [path for path in recordings_under(folder) if bare_name(path).endswith("eeg")]
+    runs = bids_runs_under(folder)
     warn_of_misnamed_events(folder, runs)
     files: dict[str, Path] = {}
     for path in sorted([*map(events_file_for, runs), *folder.rglob("*_events.tsv")]):

@@ -53,6 +53,10 @@ def recordings_under(folder: Path) -> list[Path]:
     return sorted(found)
 
 
+def bids_runs_under(folder: Path) -> list[Path]:
+    return [path for path in recordings_under(folder) if bare_name(path).endswith("eeg")]
+
+
 def _read(path: Path, sfreq: float | None) -> Recording:
     suffix = format_suffix(path)
     if suffix in _TABLES:
