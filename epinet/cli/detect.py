@@ -12,7 +12,7 @@ _DETECTOR_OPTIONS = ("threshold", "hop", "min_duration", "smooth", "min_channels
 
 def _outputs(source: Path, out: Path, timeline: Path | None) -> dict[Path, tuple[Path, Path | None]]:
     """Each recording's events file and picture. A folder's layout is mirrored under `out` and `timeline`."""
-    from epinet.io.events import events_file_for
+    from epinet.io.annotations.events import events_file_for
 
     if not source.is_dir():
         return {source: (out, timeline)}
@@ -26,7 +26,7 @@ def _outputs(source: Path, out: Path, timeline: Path | None) -> dict[Path, tuple
 
 def _protect(outputs: dict[Path, tuple[Path, Path | None]]) -> None:
     """Beside a BIDS recording, its events file is the reference, however much it looks like ours."""
-    from epinet.io.events import events_file_for
+    from epinet.io.annotations.events import events_file_for
 
     events = [out for out, _ in outputs.values()]
     runs = [*outputs, *(path for folder in {out.parent for out in events} for path in folder.glob("sub-*eeg.*"))]
@@ -55,7 +55,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from epinet.inference.detection import detect_recording, save_timeline
     from epinet.inference.detector import Detector
     from epinet.inference.prediction import read_for
-    from epinet.io.events import write_events
+    from epinet.io.annotations.events import write_events
 
     model, problems = load_model(args.model), []
     options = {key: value for key in _DETECTOR_OPTIONS if (value := getattr(args, key)) is not None}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from epinet import terminal
 from epinet.errors import raise_together, require_choice
-from epinet.training.papers import CLAIMS, PAPERS
+from epinet.studies.papers import CLAIMS, PAPERS
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
@@ -20,7 +20,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
         require_choice("PAPER", paper, PAPERS)
 
     from epinet.storage import write_csv
-    from epinet.training.reproduction import Reproduction
+    from epinet.studies.reproduction import Reproduction
 
     work = Reproduction([claim for claim in CLAIMS if claim.paper in (args.papers or PAPERS)], args.out, args.quick)
     left, minutes = work.remaining()

@@ -16,8 +16,8 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     )
     overrides = parser.parse_args(arguments).overrides
 
+    from epinet.studies.search import Search
     from epinet.training.config import compose_config
-    from epinet.training.search import Search
 
     keys = {override.partition("=")[0] for override in overrides}
     only_minutes = ["search.trials=null"] if "search.minutes" in keys and "search.trials" not in keys else []

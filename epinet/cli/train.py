@@ -16,10 +16,10 @@ from omegaconf import DictConfig, OmegaConf
 from epinet.cli.main import show_warnings_plainly
 from epinet.errors import EpinetError
 from epinet.evaluation.tables import print_summary
+from epinet.studies.sweeps import LAUNCHER_PID, share_of_machine
 from epinet.terminal import note
 from epinet.training.config import CONF, config_errors, friendly, plain
 from epinet.training.crossval import cross_validate
-from epinet.training.sweeps import LAUNCHER_PID, share_of_machine
 
 
 def run_job(config: DictConfig) -> float:

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import io
+import os
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
@@ -14,7 +15,7 @@ from epinet.data.segments import Entry, Task
 from epinet.errors import EpinetError, listing, warn
 from epinet.io.limits import is_litter, open_zip, read_member, read_unpacked
 from epinet.io.recording import Recording
-from epinet.io.signal_table import read_signal_table
+from epinet.io.tables.signal_table import read_signal_table
 
 SFREQ = 173.61
 SET_OF_LETTER = {"Z": "A", "O": "B", "N": "C", "F": "D", "S": "E"}
@@ -138,8 +139,8 @@ def _check_download(folder: Path) -> None:
 class BonnSetsModule(EEGDataModule):
     """Any form of the sets A to E, which `task` joins into classes."""
 
-    def __init__(self, task: str, **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(self, root: str | os.PathLike[str] | None = None, *, task: str = "B-D-E", **options: Any) -> None:
+        super().__init__(root, **options)
         self.bonn_task = BonnTask(task)
 
     def task(self, labels: Collection[str]) -> Task:
@@ -147,6 +148,8 @@ class BonnSetsModule(EEGDataModule):
 
 
 class BonnDataModule(BonnSetsModule):
+    name = "bonn"
+
     def entries(self, problems: list[str]) -> list[Entry]:
         root = self.local_copy() or download(self.download_folder, SOURCES, _check_download, _TERMS, _BY_HAND)
         entries = []

@@ -15,12 +15,15 @@ from epinet.io.recording import from_array
 class DemoDataModule(EEGDataModule):
     """Bonn-like: one channel, 4097 samples a record."""
 
+    name = "demo"
     simulated = True
     labels: ClassVar[tuple[str, ...]] = ("healthy", "interictal", "seizure")
     channels: ClassVar[tuple[str, ...] | None] = None
     rate: ClassVar[float] = 173.61
 
-    def __init__(self, subjects: int, records: int, samples: int, seed: int, **options: Any) -> None:
+    def __init__(
+        self, *, subjects: int = 30, records: int = 4, samples: int = 4097, seed: int = 0, **options: Any
+    ) -> None:
         super().__init__(**options)
         require_count("data.subjects", subjects, len(self.labels))
         require_count("data.records", records)
@@ -46,6 +49,7 @@ class DemoDataModule(EEGDataModule):
 class DemoScalpDataModule(DemoDataModule):
     """Like Bao's data: 22 channels at 200 Hz, without seizures."""
 
+    name = "demo_scalp"
     labels = ("healthy", "epileptic")
     channels = ELECTRODES
     rate = 200.0

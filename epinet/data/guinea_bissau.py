@@ -11,7 +11,7 @@ from epinet.data.segments import Entry
 from epinet.errors import EpinetError, listing, warn
 from epinet.io.limits import ARCHIVE_ERRORS, open_zip
 from epinet.io.reader import bare_name, recordings_under
-from epinet.io.sheets import read_sheet
+from epinet.io.tables.sheets import read_sheet
 
 _SFREQ, _PEOPLE = 128.0, 97
 _SIGNALS, _METADATA = "EEGs_Guinea-Bissau.zip", "metadata_guineabissau.csv"
@@ -42,6 +42,7 @@ def _check_download(folder: Path) -> None:
 
 
 class GuineaBissauDataModule(EEGDataModule):
+    name = "guinea_bissau"
     caveat = (
         "48 of the 51 patients but 3 of the 46 controls were recorded on one day, so the date alone gives 94%. "
         "No split removes this."

@@ -8,15 +8,15 @@ from pathlib import Path
 from epinet.data.files import file_entry, record_names
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError, listing, warn
-from epinet.io import text
-from epinet.io.events import (
+from epinet.io.annotations.events import (
     events_file_for,
     read_events_if_any,
     warn_of_misnamed_events,
     warn_of_other_types,
 )
 from epinet.io.reader import bids_runs_under, recordings_under
-from epinet.io.sheets import column_key, read_sheet
+from epinet.io.tables import text
+from epinet.io.tables.sheets import column_key, read_sheet
 
 _LABEL_NAMES = ["label", "class", "diagnosis", "group"]
 _MANIFEST_ALIASES = {

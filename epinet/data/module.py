@@ -1,95 +1,20 @@
-"""The base of all DataModules. A data set lists its records; the rest is shared."""
+"""The base of all DataModules."""
 
-import dataclasses
 import os
-import re
-from collections.abc import Collection
-from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from lightning import LightningDataModule
 
-from epinet.data.cache import cache_folder, windowed_records
-from epinet.data.segments import Entry, Segments, Task
-from epinet.data.survey import Windowing
-from epinet.errors import EpinetError, listing, require_choice, warn
-from epinet.io.events import is_seizure_name
-
-_HEALTHY = re.compile(r"health|control|normal|background|bckg|non|no\b|no_|neg|false|0$|hc$", re.I)
-_AFFECTED = re.compile(r"epilep|patient|abnormal|case|interictal|pos|yes|true|1$", re.I)
+from epinet.data.segments import Segments
+from epinet.data.source import EEGSource
 
 
-def _severity(label: str) -> int:
-    return 3 if is_seizure_name(label) else 0 if _HEALTHY.match(label) else 2 if _AFFECTED.match(label) else 1
-
-
-class EEGDataModule(LightningDataModule):
-    """`setup` leaves the data set in `segments`. Options beyond those named are the fields of `Windowing`.
-
-    It offers no loaders of its own: batches are always drawn from one side of a split.
-    """
-
-    simulated: ClassVar[bool] = False
-    caveat: ClassVar[str] = ""
-    name: str
+class EEGDataModule(EEGSource, LightningDataModule):
     segments: Segments
 
-    def __init__(
-        self,
-        name: str,
-        root: str | None = None,
-        sfreq: float | None = None,
-        positive: str | None = None,
-        **windowing: Any,
-    ) -> None:
-        super().__init__()
-        self.name, self.sfreq = name, sfreq
-        self.root = None if root is None else Path(str(root)).expanduser()
-        self.positive = None if positive is None else str(positive)
-        self.windowing = Windowing(**windowing)
-
-    def entries(self, problems: list[str]) -> list[Entry]:
-        """List the records, adding to `problems` whatever is wrong with single ones."""
-        raise NotImplementedError
-
-    def task(self, labels: Collection[str]) -> Task:
-        """Order the classes from healthy to seizure, as far as their names tell."""
-        classes = tuple(sorted(labels, key=lambda label: (_severity(label), label)))
-        if len(classes) == 2 and not self.positive and _severity(classes[0]) == _severity(classes[1]):
-            warn(f"{classes[-1]} is taken as the positive class. Set data.positive to choose.")
-        return Task(classes, classes[-1], tuple(filter(is_seizure_name, classes)))
-
-    def local_copy(self) -> Path | None:
-        """`data.root`; else `$EPINET_DATA/<name>`; else an earlier download."""
-        if self.root is not None:
-            if not self.root.exists():
-                raise EpinetError(f"data.root={self.root}: no such file or folder.")
-            return self.root
-        shared = os.environ.get("EPINET_DATA")
-        places = [*([Path(shared).expanduser() / self.name] if shared else []), self.download_folder]
-        return next((place for place in places if place.is_dir() and any(place.iterdir())), None)
-
-    @property
-    def download_folder(self) -> Path:
-        return cache_folder() / "data" / self.name
+    def __init__(self, root: str | os.PathLike[str] | None = None, **options: Any) -> None:
+        LightningDataModule.__init__(self)
+        EEGSource.__init__(self, root, **options)
 
     def setup(self, stage: str = "fit") -> None:
-        problems: list[str] = []
-        entries = self.entries(problems)
-        windowed = windowed_records(str(self.root or self.name), entries, self.windowing, self.sfreq, problems)
-        labels = set(windowed.table["label"])
-        if len(labels) < 2:
-            raise EpinetError(f"{self.root or self.name}: every window is {listing(labels)}; two classes are needed.")
-        task = self.task(labels)
-        if self.positive is not None:
-            require_choice("data.positive", self.positive, task.classes)
-            task = dataclasses.replace(task, positive=self.positive)
-        self.segments = Segments(
-            **vars(windowed),
-            name=self.name,
-            task=task,
-            highpass=self.windowing.highpass,
-            lowpass=self.windowing.lowpass,
-            simulated=self.simulated,
-            caveat=self.caveat,
-        )
+        self.segments = self.load_segments()

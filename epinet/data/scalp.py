@@ -1,6 +1,7 @@
 """The user's own recordings, in any layout, and whose they are."""
 
 import dataclasses
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -52,8 +53,18 @@ def _one_spelling(entries: list[Entry], field: str) -> list[Entry]:
 
 
 class ScalpDataModule(EEGDataModule):
-    def __init__(self, labels: str | None = None, subject_pattern: str | None = None, **options: Any) -> None:
-        super().__init__(**options)
+    name = "scalp"
+
+    def __init__(
+        self,
+        root: str | os.PathLike[str] | None = None,
+        *,
+        labels: str | None = None,
+        subject_pattern: str | None = None,
+        highpass: float | None = 0.5,
+        **options: Any,
+    ) -> None:
+        super().__init__(root, highpass=highpass, **options)
         self.labels = None if labels is None else str(labels)
         try:
             self.subject_pattern = None if subject_pattern is None else re.compile(str(subject_pattern))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from epinet.io.events import Event
+from epinet.io.annotations.events import Event
 from epinet.io.recording import Recording
 
 BACKGROUND, SEIZURE = "background", "seizure"

@@ -12,7 +12,7 @@ from epinet.data.segments import Entry
 from epinet.errors import EpinetError, warn
 from epinet.io.limits import is_litter
 from epinet.io.recording import Recording, Stretch, from_array
-from epinet.io.sheets import read_sheet
+from epinet.io.tables.sheets import read_sheet
 
 _ROW_SAMPLES, _ROWS_A_RECORD, _RECORDS = 178, 23, 500
 _SET_OF_Y = dict(zip("12345", "EDCBA", strict=True))
@@ -31,6 +31,8 @@ def _recording(source: str, chunks: np.ndarray, rows: np.ndarray, sfreq: float) 
 
 
 class UciDataModule(BonnSetsModule):
+    name = "uci"
+
     def _table_file(self) -> Path:
         root = self.local_copy()
         if root and root.is_file():

@@ -10,8 +10,7 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
 from epinet.errors import EpinetError, listing, raise_together, warn
-from epinet.io import text
-from epinet.io.events import (
+from epinet.io.annotations.events import (
     Event,
     EventsFile,
     events_file_for,
@@ -21,6 +20,7 @@ from epinet.io.events import (
 )
 from epinet.io.limits import MAX_DURATION_S, is_litter
 from epinet.io.reader import EDF_SUFFIXES, bids_runs_under, read_recording
+from epinet.io.tables import text
 
 _MASK_HZ = 10
 _SLACK_S = 1.5

@@ -11,7 +11,7 @@ from epinet.errors import listing, warn
 from epinet.evaluation import plots
 from epinet.inference.checkpoint import SavedModel
 from epinet.inference.detector import Detector, channels_for
-from epinet.io.events import Event
+from epinet.io.annotations.events import Event
 from epinet.io.recording import Recording
 from epinet.machine import computing, usable_cores
 

@@ -11,7 +11,7 @@ from epinet.inference.checkpoint import SavedModel, as_model
 from epinet.inference.event_tracker import EventTracker, Rule
 from epinet.inference.familiarity import TraitSample
 from epinet.io import channels as labels
-from epinet.io.events import Event
+from epinet.io.annotations.events import Event
 from epinet.io.recording import Recording, check_finite, check_rate, from_array
 from epinet.io.resampling import Resampler
 from epinet.io.windows import WindowCutter

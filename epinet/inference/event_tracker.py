@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epinet.io.events import Event
+from epinet.io.annotations.events import Event
 
 
 @dataclass

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from epinet.errors import EpinetError, listing, warn
 from epinet.io import channels
-from epinet.io.arrays import read_mat, read_npy
-from epinet.io.edf import read_edf
+from epinet.io.formats.arrays import read_mat, read_npy
+from epinet.io.formats.edf import read_edf
+from epinet.io.formats.mne_formats import read_with_mne
 from epinet.io.limits import is_litter, read_unpacked
-from epinet.io.mne_formats import read_with_mne
 from epinet.io.recording import Recording, check_rate
-from epinet.io.signal_table import read_signal_table
+from epinet.io.tables.signal_table import read_signal_table
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 _TABLES = (".txt", ".csv", ".tsv", ".asc")

@@ -1,7 +1,6 @@
 """What every model is: a LightningModule from raw windows to class probabilities."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,40 +9,9 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from epinet.data.segments import Segments, Task
 from epinet.errors import EpinetError, listing
-from epinet.features.conditioning import band_pass
 from epinet.models.examples import Examples
-
-_BATCH_VALUES = 1 << 19
-
-
-@dataclass(frozen=True)
-class Signature(Task):
-    """What a model takes and gives."""
-
-    channels: tuple[str, ...]
-    sfreq: float
-    window: int
-    highpass: float | None = None
-    lowpass: float | None = None
-
-    @classmethod
-    def of(cls, segments: Segments) -> "Signature":
-        taken = {name: getattr(segments, name) for name in ("channels", "sfreq", "highpass", "lowpass")}
-        return cls(**vars(segments.task), **taken, window=segments.windows.shape[-1])
-
-    def require_window(self, shortest: int, needed_by: str) -> None:
-        if self.window < shortest:
-            raise EpinetError(
-                f"A window of {self.window} samples is too short for {needed_by}, which needs at least {shortest}. "
-                "Raise data.window, or choose another model."
-            )
-
-    @property
-    def batch_size(self) -> int:
-        """How many windows to take at a time so that activations stay in the cache."""
-        return max(1, _BATCH_VALUES // (len(self.channels) * self.window))
+from epinet.models.signature import Signature
 
 
 class Classifier(LightningModule):
@@ -79,8 +47,7 @@ class Classifier(LightningModule):
         return 1
 
     def features(self, windows: Tensor) -> Tensor:
-        signature = self.signature
-        return self.extract(band_pass(windows, signature.sfreq, signature.highpass, signature.lowpass))
+        return self.extract(self.signature.filtered(windows))
 
     def forward(self, windows: Tensor) -> Tensor:
         """(N, channels, window) in µV to (N, classes)."""

@@ -1,6 +1,6 @@
 import pytest
 
-from epinet.io.events import Event, write_events
+from epinet.io.annotations.events import Event, write_events
 from tests.helpers import eeg, write_edf
 
 

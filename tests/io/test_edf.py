@@ -4,7 +4,7 @@ import pytest
 
 import epinet
 from epinet import EpinetError, EpinetWarning
-from epinet.io import edf
+from epinet.io.formats import edf
 from tests.helpers import eeg, write_edf, write_edf_with_gap
 
 NAMES = ["EEG FP1-REF", "T3"]

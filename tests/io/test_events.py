@@ -3,7 +3,7 @@ from datetime import datetime
 import pytest
 
 from epinet import EpinetError, EpinetWarning
-from epinet.io.events import Event, read_events, write_events
+from epinet.io.annotations.events import Event, read_events, write_events
 
 
 def test_the_three_real_dialects(real_data):

@@ -7,7 +7,7 @@ import pytest
 
 import epinet
 from epinet import EpinetError
-from epinet.io import text
+from epinet.io.tables import text
 from tests.helpers import eeg
 
 VALUES = eeg(1, 2, 1).round(2)

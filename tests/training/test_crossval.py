@@ -9,9 +9,9 @@ from tensorboard.plugins.hparams import metadata
 
 import epinet
 from epinet import EpinetError
+from epinet.studies.sweeps import cores_for_job
 from epinet.training.config import CONF, compose_config
 from epinet.training.crossval import Experiment
-from epinet.training.sweeps import cores_for_job
 from tests.helpers import SMALL
 
 

@@ -5,9 +5,10 @@ import re
 import numpy as np
 
 from epinet.errors import EpinetError, warn
-from epinet.io import channels, text
-from epinet.io.grid import Grid, clock_seconds, read_grid
+from epinet.io import channels
 from epinet.io.recording import Recording, from_array
+from epinet.io.tables import text
+from epinet.io.tables.grid import Grid, clock_seconds, read_grid
 
 _INDEX_NAME = re.compile(r"|index|idx|i|n|no\.?|nr\.?|#|id|row|unnamed: 0|sample[ _]?(index|no\.?|number)", re.I)
 _TIME_NAME = re.compile(r"(elapsed[ _])?(t|times?|time[ _]?stamps?|zeit|temps|tiempo|tempo|s|secs?|seconds|ms)", re.I)

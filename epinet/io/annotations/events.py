@@ -10,10 +10,10 @@ from pathlib import Path
 import pandas as pd
 
 from epinet.errors import EpinetError, listing, warn
-from epinet.io import text
 from epinet.io.limits import MAX_DURATION_S, is_litter
 from epinet.io.reader import EDF_SUFFIXES, bare_name, format_suffix
-from epinet.io.sheets import read_sheet
+from epinet.io.tables import text
+from epinet.io.tables.sheets import read_sheet
 from epinet.storage import as_text, write_text
 
 _COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTime", "recordingDuration")

@@ -8,10 +8,10 @@ import pandas as pd
 from epinet.errors import EpinetError
 from epinet.evaluation.run import Run
 from epinet.machine import usable_cores
+from epinet.studies.papers import CLAIMS, Claim
 from epinet.terminal import interval, percent
 from epinet.training.config import compose_config
 from epinet.training.crossval import cross_validate
-from epinet.training.papers import CLAIMS, Claim
 from epinet.training.run_folder import RunFolder
 
 _HEADER = ["Paper", "Experiment", "Published", "Its protocol", "Split", "Strictest", "Strictest split"]

@@ -23,13 +23,13 @@ from epinet.evaluation.metrics import summarise
 from epinet.inference.latency import latency_ms
 from epinet.models.registry import build_model
 from epinet.storage import read_json, write_json
+from epinet.studies.search_results import FORMAT, write_search_results
+from epinet.studies.search_space import Space
 from epinet.training.config import Config
 from epinet.training.crossval import Experiment
 from epinet.training.fitting import Fitter, fold_seed
 from epinet.training.results import predictions_table
 from epinet.training.run_folder import config_changes
-from epinet.training.search_results import FORMAT, write_search_results
-from epinet.training.search_space import Space
 from epinet.training.workers import WorkerPool
 
 _FREE_KEYS = ("search.dir", "search.trials", "search.minutes")

@@ -1,7 +1,7 @@
 import pytest
 
-from epinet.training.papers import Claim
-from epinet.training.reproduction import Reproduction, verdict
+from epinet.studies.papers import Claim
+from epinet.studies.reproduction import Reproduction, verdict
 from tests.helpers import SMALL
 
 

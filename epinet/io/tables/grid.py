@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from epinet.errors import EpinetError, warn
-from epinet.io import channels, text
+from epinet.io import channels
+from epinet.io.tables import text
 
 _SAMPLE_LINES = 50
 _WIDE = 64

@@ -6,9 +6,9 @@ import pytest
 
 from epinet.evaluation.run import Run
 from epinet.models.notation import Architecture
+from epinet.studies.search import Search
 from epinet.training.config import compose_config
 from epinet.training.fitting import Fitter
-from epinet.training.search import Search
 
 DATA = ["data.subjects=15", "data.records=1", "data.samples=128", "workers=1", "trainer.max_epochs=4"]
 SEARCH = [*DATA, "search.screening_epochs=1", "search.folds=2", "search.space.filters=[4,8]", "search.dir=study"]

@@ -11,8 +11,8 @@ from pathlib import Path
 import pandas as pd
 
 from epinet.errors import EpinetError, listing
-from epinet.io import text
 from epinet.io.limits import open_zip, read_unpacked
+from epinet.io.tables import text
 
 Rows = list[tuple[int, list[str]]]
 _HEADER_WITHIN = 50

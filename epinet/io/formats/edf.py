@@ -12,7 +12,7 @@ import numpy as np
 
 from epinet.errors import EpinetError, listing, warn
 from epinet.io import channels
-from epinet.io.edf_header import Header, decode, read_header
+from epinet.io.formats.edf_header import Header, decode, read_header
 from epinet.io.limits import MAX_DURATION_S
 from epinet.io.recording import CHUNK_VALUES, Annotation, Recording, Signal, Stretch
 

@@ -1,0 +1,1 @@
+"""Seizure times, from any kind of annotation."""

@@ -1,0 +1,1 @@
+"""Binary file formats, each read into a Recording."""

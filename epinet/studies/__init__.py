@@ -1,0 +1,1 @@
+"""What calls the runner many times: sweeps, the search, the reproduction."""
