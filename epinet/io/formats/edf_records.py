@@ -1,0 +1,133 @@
+"""The samples of an EDF or BDF file, read where they lie: in order, or from any position."""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from epinet.errors import EpinetError
+from epinet.io.formats.edf_header import Header
+from epinet.io.recording import CHUNK_VALUES
+
+# Of a data record larger than this, only the wanted samples are read.
+_WHOLE_RECORD_BYTES = 1 << 18
+# The label, transducer and unit of every signal come before the four range fields of 8 bytes.
+_BEFORE_RANGES = 16 + 80 + 8
+
+
+def _stamp(status: os.stat_result) -> tuple[int, int]:
+    return status.st_size, status.st_mtime_ns
+
+
+@dataclass(frozen=True, eq=False)
+class EdfRecords:
+    """A run of data records without gaps. Calling it gives a Stretch's chunks.
+
+    Each array has a value for each signal. A sample is (digital + offset) × gain × scale. No file is kept open.
+    """
+
+    path: Path
+    stamp: tuple[int, int]
+    first_byte: int
+    records: int
+    record_bytes: int
+    sample_bytes: int
+    firsts: np.ndarray
+    per_record: np.ndarray
+    offsets: np.ndarray
+    gains: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def of(
+        cls, path: Path, header: Header, positions: Sequence[int], records: range, scales: Sequence[float]
+    ) -> "EdfRecords":
+        """`positions` are the signals' places in the header, and `scales` their factors to µV."""
+        count, chosen = len(header.signals), list(positions)
+        ranges = np.frombuffer(header.tidy, "S8", 4 * count, 256 + count * _BEFORE_RANGES).astype(float)
+        low, high, digital_low, digital_high = ranges.reshape(4, count)[:, chosen]
+        gains = (high - low) / (digital_high - digital_low)
+        per_record = np.array([signal.per_record for signal in header.signals])
+        return cls(
+            path.absolute(),
+            _stamp(path.stat()),
+            len(header.tidy) + records.start * header.record_bytes,
+            len(records),
+            header.record_bytes,
+            header.sample_bytes,
+            (per_record.cumsum() - per_record)[chosen],
+            per_record[chosen],
+            high / gains - digital_high,
+            gains,
+            np.array(scales, float),
+        )
+
+    def _integers(self, spans: Sequence[tuple[int, int]]) -> np.ndarray:
+        """The samples in these spans, joined. A span is (first, count), counted over all signals from the first."""
+        raw = np.empty(sum(count for _, count in spans) * self.sample_bytes + 2, np.uint8)
+        try:
+            with open(self.path, "rb") as file:
+                status, filled = os.fstat(file.fileno()), 2
+                for first, count in spans:
+                    file.seek(self.first_byte + first * self.sample_bytes)
+                    filled += file.readinto(raw[filled : filled + count * self.sample_bytes].data)
+        except OSError as error:
+            raise EpinetError(f"{self.path}: cannot be read: {error.strerror or error}.") from error
+        # A file that is still being recorded only grows.
+        if filled < len(raw) or (_stamp(status) != self.stamp and status.st_size <= self.stamp[0]):
+            raise EpinetError(f"{self.path}: changed while it was being used. Run the command again.")
+        if self.sample_bytes == 2:
+            return raw[2:].view("<i2")
+        # Each 24-bit sample is read with the byte before it, which the shift drops while it extends the sign.
+        return np.ndarray(len(raw) // 3, "<i4", raw.data, offset=1, strides=(3,)) >> 8
+
+    def _whole_records(self, begin: int, end: int) -> np.ndarray:
+        width = self.record_bytes // self.sample_bytes
+        return self._integers([(begin * width, (end - begin) * width)]).reshape(-1, width)
+
+    def _calibrated(self, values: np.ndarray, indices: Sequence[int]) -> np.ndarray:
+        chosen = list(indices)
+        values += self.offsets[chosen, None]
+        values *= self.gains[chosen, None]
+        if (self.scales[chosen] != 1).any():
+            values *= self.scales[chosen, None]
+        return values
+
+    def read(self, indices: Sequence[int], start: int, stop: int) -> np.ndarray:
+        """Samples `start` to `stop` of signals that share a rate, as (signals, time) float64."""
+        per_record, firsts = int(self.per_record[indices[0]]), self.firsts[list(indices)].tolist()
+        begin, end = start // per_record, -(-stop // per_record)
+        if self.record_bytes > _WHOLE_RECORD_BYTES:
+            width = self.record_bytes // self.sample_bytes
+            edges = [start, *range((begin + 1) * per_record, stop, per_record), stop]
+            spans = [
+                (left // per_record * width + first + left % per_record, right - left)
+                for first in firsts
+                for left, right in itertools.pairwise(edges)
+            ]
+            return self._calibrated(self._integers(spans).reshape(len(firsts), -1).astype(float), indices)
+        block, values = self._whole_records(begin, end), np.empty((len(firsts), end - begin, per_record))
+        for row, first in zip(values, firsts, strict=True):
+            row[:] = block[:, first : first + per_record]
+        skipped = begin * per_record
+        return self._calibrated(values.reshape(len(firsts), -1), indices)[:, start - skipped : stop - skipped]
+
+    def by_rate(self, indices: Sequence[int]) -> dict[int, list[int]]:
+        """The places in `indices` of the signals with each number of samples a record."""
+        places: dict[int, list[int]] = {}
+        for place, per_record in enumerate(self.per_record[list(indices)].tolist()):
+            places.setdefault(per_record, []).append(place)
+        return places
+
+    def __call__(self, indices: Sequence[int]) -> Iterator[list[np.ndarray]]:
+        step = max(1, CHUNK_VALUES * self.sample_bytes // self.record_bytes)
+        for begin in range(0, self.records, step):
+            end = min(begin + step, self.records)
+            rows: dict[int, np.ndarray] = {}
+            for per_record, places in self.by_rate(indices).items():
+                values = self.read([indices[place] for place in places], begin * per_record, end * per_record)
+                rows.update(zip(places, values, strict=True))
+            yield [rows[place] for place in range(len(indices))]
