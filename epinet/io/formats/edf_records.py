@@ -1,10 +1,12 @@
 """The samples of an EDF or BDF file, read where they lie: in order, or from any position."""
 
 import itertools
+import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +26,7 @@ def _stamp(status: os.stat_result) -> tuple[int, int]:
 
 @dataclass(frozen=True, eq=False)
 class EdfRecords:
-    """A run of data records without gaps. Calling it gives a Stretch's chunks.
+    """A file's data records. Calling it gives the chunks between two times, counted without gaps.
 
     Each array has a value for each signal. A sample is (digital + offset) × gain × scale. No file is kept open.
     """
@@ -32,7 +34,7 @@ class EdfRecords:
     path: Path
     stamp: tuple[int, int]
     first_byte: int
-    records: int
+    record_s: float
     record_bytes: int
     sample_bytes: int
     firsts: np.ndarray
@@ -42,9 +44,7 @@ class EdfRecords:
     scales: np.ndarray
 
     @classmethod
-    def of(
-        cls, path: Path, header: Header, positions: Sequence[int], records: range, scales: Sequence[float]
-    ) -> "EdfRecords":
+    def of(cls, path: Path, header: Header, positions: Sequence[int], scales: Sequence[float]) -> "EdfRecords":
         """`positions` are the signals' places in the header, and `scales` their factors to µV."""
         count, chosen = len(header.signals), list(positions)
         ranges = np.frombuffer(header.tidy, "S8", 4 * count, 256 + count * _BEFORE_RANGES).astype(float)
@@ -54,8 +54,8 @@ class EdfRecords:
         return cls(
             path.absolute(),
             _stamp(path.stat()),
-            len(header.tidy) + records.start * header.record_bytes,
-            len(records),
+            len(header.tidy),
+            header.record_s,
             header.record_bytes,
             header.sample_bytes,
             (per_record.cumsum() - per_record)[chosen],
@@ -64,6 +64,15 @@ class EdfRecords:
             gains,
             np.array(scales, float),
         )
+
+    def layout(self) -> dict[str, Any]:
+        """All but the file's place and time, as plain values."""
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items() if name not in ("path", "stamp")}
+
+    @classmethod
+    def with_layout(cls, path: Path, layout: dict[str, Any]) -> "EdfRecords":
+        values: dict[str, Any] = {name: np.array(v) if isinstance(v, list) else v for name, v in layout.items()}
+        return cls(path.absolute(), _stamp(path.stat()), **values)
 
     def _integers(self, spans: Sequence[tuple[int, int]]) -> np.ndarray:
         """The samples in these spans, joined. A span is (first, count), counted over all signals from the first."""
@@ -113,7 +122,9 @@ class EdfRecords:
         for row, first in zip(values, firsts, strict=True):
             row[:] = block[:, first : first + per_record]
         skipped = begin * per_record
-        return self._calibrated(values.reshape(len(firsts), -1), indices)[:, start - skipped : stop - skipped]
+        return self._calibrated(values.reshape(len(firsts), (end - begin) * per_record), indices)[
+            :, start - skipped : stop - skipped
+        ]
 
     def by_rate(self, indices: Sequence[int]) -> dict[int, list[int]]:
         """The places in `indices` of the signals with each number of samples a record."""
@@ -122,12 +133,15 @@ class EdfRecords:
             places.setdefault(per_record, []).append(place)
         return places
 
-    def __call__(self, indices: Sequence[int]) -> Iterator[list[np.ndarray]]:
+    def sample_at(self, seconds: float, per_record: int) -> int:
+        return round(seconds / self.record_s * per_record)
+
+    def __call__(self, indices: Sequence[int], begin: float, end: float) -> Iterator[list[np.ndarray]]:
         step = max(1, CHUNK_VALUES * self.sample_bytes // self.record_bytes)
-        for begin in range(0, self.records, step):
-            end = min(begin + step, self.records)
+        for first in range(math.floor(begin / self.record_s + 1e-7), math.ceil(end / self.record_s - 1e-7), step):
             rows: dict[int, np.ndarray] = {}
             for per_record, places in self.by_rate(indices).items():
-                values = self.read([indices[place] for place in places], begin * per_record, end * per_record)
-                rows.update(zip(places, values, strict=True))
+                start = max(first * per_record, self.sample_at(begin, per_record))
+                stop = min((first + step) * per_record, self.sample_at(end, per_record))
+                rows.update(zip(places, self.read([indices[place] for place in places], start, stop), strict=True))
             yield [rows[place] for place in range(len(indices))]
