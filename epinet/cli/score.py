@@ -12,23 +12,41 @@ from epinet.errors import require_number
 def _row(name: str, scores: dict[str, Any]) -> list[object]:
     counts = [scores.get(key, "") for key in ("seizures", "found", "false_alarms")]
     rates = [terminal.percent(scores[key]) for key in ("sensitivity", "precision", "f1")]
-    daily = scores["false_alarms_per_day"]
-    return [name, *counts, *rates, "n/a" if daily is None else f"{daily:.2f}"]
+    daily, delay = scores["false_alarms_per_day"], scores["median_delay_s"]
+    return [
+        name,
+        *counts,
+        *rates,
+        "n/a" if daily is None else f"{daily:.2f}",
+        "n/a" if delay is None else f"{delay:.1f}",
+    ]
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
-    parser.add_argument("reference", metavar="REFERENCE", type=Path, help="an events file, or a BIDS folder")
-    parser.add_argument("hypothesis", metavar="HYPOTHESIS", type=Path, help="the same, as `epinet detect` writes it")
+    parser.add_argument(
+        "reference",
+        metavar="REFERENCE",
+        type=Path,
+        help="an annotation file, a recording, a manifest, or a folder of them",
+    )
+    parser.add_argument(
+        "hypothesis", metavar="HYPOTHESIS", type=Path, help="the events file or folder that `epinet detect` wrote"
+    )
     parser.add_argument("--duration", type=float, metavar="S", help="the recording's length, where no file states it")
+    parser.add_argument("--type-column", metavar="NAME", help="the reference's column of event types")
+    parser.add_argument("--seizure-words", metavar="A,B", help="further event types that mean a seizure")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     args = parser.parse_args(arguments)
 
     from epinet.evaluation.event_scores import score_events
+    from epinet.io.annotations.vocabulary import Vocabulary
     from epinet.io.limits import MAX_DURATION_S
 
     if args.duration is not None:
         require_number("--duration", args.duration, high=MAX_DURATION_S)
-    scores = score_events(args.reference, args.hypothesis, args.duration)
+    scores = score_events(
+        args.reference, args.hypothesis, args.duration, Vocabulary.of(args.type_column, args.seizure_words)
+    )
     if args.json:
         print(json.dumps(scores, indent=2))
         return
@@ -39,5 +57,16 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
             _row("pooled", scores | scores["pooled"]),
         ]
     terminal.show_table(
-        ["Subject", "Seizures", "Found", "False", "Sensitivity", "Precision", "F1", "False alarms/day"], rows
+        [
+            "Subject",
+            "Seizures",
+            "Found",
+            "False",
+            "Sensitivity",
+            "Precision",
+            "F1",
+            "False alarms/day",
+            "Median delay (s)",
+        ],
+        rows,
     )

@@ -1,152 +1,163 @@
-"""Lists the records of a manifest, of a folder for each class, or of a BIDS folder."""
+"""Lists the records of a folder: BIDS, a folder for each class, or recordings with their seizure times."""
 
-import math
 import re
-import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
-from epinet.data.files import file_entry, record_names
-from epinet.data.segments import Entry
+from epinet.data.files import record_names
+from epinet.data.listed import Listed, natural_order, opened_quietly
+from epinet.data.manifest import EVENTS, LABEL_NAMES, UNKNOWN
 from epinet.errors import EpinetError, listing, warn
-from epinet.io.annotations.events import (
-    events_file_for,
-    read_events_if_any,
-    warn_of_misnamed_events,
-    warn_of_other_types,
-)
+from epinet.io.annotations.finder import SeizureFinder
+from epinet.io.annotations.names import person_in, stem
+from epinet.io.limits import is_litter
 from epinet.io.reader import bids_runs_under, recordings_under
-from epinet.io.tables import text
 from epinet.io.tables.sheets import column_key, read_sheet
 
-_LABEL_NAMES = ["label", "class", "diagnosis", "group"]
-_MANIFEST_ALIASES = {
-    "file": ["filename", "path", "filepath"],
-    "subject": [
-        "subject_id",
-        "patient",
-        "patient_id",
-        "participant",
-        "participant_id",
-        "person",
-        "subject_no",
-        "patient_no",
-    ],
-    "sfreq": ["fs", "sampling_rate", "sample_rate"],
-}
-_BIDS_SUBJECT = r"(?<![A-Za-z0-9])(sub-[A-Za-z0-9]+)"
+FEW_FOLDERS = 4
 _SPLIT_NAME = re.compile(r"(train(ing)?|test(ing)?|val(id(ation)?)?|dev|eval)[_ -]?(set|data)?", re.I)
-_UNKNOWN = ("", "n/a", "#n/a", "na", "nan", "null", "?", "-")
+_SESSION_NAME = re.compile(
+    r"(ses(sion)?|day|night|visit|run|rec(ording)?|i?eeg|edf|raw|data|\d{4}-\d\d)(\b|[\d_]).*", re.I
+)
+_PARTS = {"train": "train", "dev": "dev", "dev_test": "dev", "eval": "eval"}
+_NO_TIMES = "put beside each recording its `…_events.tsv`, or the corpus's own annotation files"
 
 
-def _existing(folder: Path, cell: str) -> Path:
-    """The file that a cell names, though it was typed on another system."""
-    forms = [cell, *(unicodedata.normalize(form, cell.replace("\\", "/")) for form in ("NFC", "NFD"))]
-    paths = [folder / (Path(form).expanduser() if form.startswith("~/") else form) for form in forms]
-    return next((path for path in paths if path.is_file()), paths[0])
+def part_of(path: Path, root: Path) -> dict[str, str]:
+    """The metadata of a file in one of TUH's parts: train, dev or eval."""
+    folders = [root.resolve().name, *path.relative_to(root).parts[:-1]]
+    parts = [_PARTS[name.lower()] for name in folders if name.lower() in _PARTS]
+    return {"part": parts[-1]} if parts else {}
 
 
-def _row_rate(cell: str) -> float | None:
-    """None for an empty cell, NaN for one that holds no number."""
-    if cell.lower() in _UNKNOWN:
-        return None
-    number = cell.lower().removesuffix("hz").strip()
-    try:
-        return text.to_number(number, text.decimal_mark([number], cell))
-    except ValueError:
-        return math.nan
+def warn_of_empty_folders(root: Path, folders: Iterable[Path], paths: Iterable[Path]) -> None:
+    filled = {folder for path in paths for folder in (path, *path.parents)}
+    empty = [f.relative_to(root) for f in sorted(folders) if f.is_dir() and f not in filled and not is_litter(f.name)]
+    if empty:
+        warn(f"{root}: no recording is read from {len(empty)} of its folders: {listing(empty, 20)}.")
 
 
-def from_manifest(manifest: Path, column: str | None, sfreq: float | None, problems: list[str]) -> list[Entry]:
-    label_column = column or "label"
-    table = read_sheet(
-        manifest, ["file", label_column], {**_MANIFEST_ALIASES, label_column: [] if column else _LABEL_NAMES}
-    )
-    paths = [_existing(manifest.parent, cell) for cell in table["file"]]
-    entries = []
-    first_line: dict[Path, int] = {}
-    for (line, row), path, record in zip(table.to_dict("index").items(), paths, record_names(paths), strict=True):
-        blank = [name for name in ("file", label_column, "subject") if row.get(name, "absent").lower() in _UNKNOWN]
-        rate = _row_rate(row.get("sfreq", ""))
-        if blank:
-            problems.append(f"{manifest}: line {line} gives no {' and no '.join(blank)}.")
-        elif not path.is_file():
-            problems.append(f"{manifest}: line {line}: there is no file {path}.")
-        elif first_line.setdefault(path.resolve(), line) != line:
-            problems.append(f"{manifest}: line {line} repeats the file of line {first_line[path.resolve()]}.")
-        elif rate is not None and math.isnan(rate):
-            problems.append(f"{manifest}: line {line}: the rate {row['sfreq']!r} is not a number.")
-        else:
-            further = {name: cell for name, cell in row.items() if name not in ("file", label_column, "subject")}
-            known = {"label": row[label_column], "subject": row.get("subject", ""), "metadata": further}
-            entries.append(file_entry(path, record, rate or sfreq, **known))
-    return entries
-
-
-def from_class_folders(root: Path, sfreq: float | None, problems: list[str]) -> list[Entry]:
+def _class_folders(root: Path, paths: list[Path], sfreq: float | None) -> list[Listed]:
     """`class/file`, or `class/subject/file`."""
-    paths = recordings_under(root)
     sorted_paths = [path for path in paths if path.parent != root]
     if not sorted_paths:
         raise EpinetError(
             f"{root}: holds no manifest.csv, no BIDS subjects and no folder of recordings for each class."
         )
     if loose := [path.name for path in paths if path.parent == root]:
-        warn(f"{root}: {listing(loose)} lie in no class's folder and are left out.")
-    entries = []
+        warn(f"{root}: {len(loose)} of the recordings lie in no class's folder and are left out: {listing(loose)}.")
+    listed = []
     for path, record in zip(sorted_paths, record_names(sorted_paths), strict=True):
         label, *folders, _ = path.relative_to(root).parts
-        named = re.search(_BIDS_SUBJECT, path.name)
-        entries.append(
-            file_entry(path, record, sfreq, label=label, subject=named[1] if named else "".join(folders[:1]))
-        )
-    labels = sorted({entry.label for entry in entries})
+        listed.append(Listed(path, record, person_in(path.name) or "".join(folders[:1]), label, sfreq))
+    labels = sorted({one.label for one in listed})
     if sum(bool(_SPLIT_NAME.fullmatch(label)) for label in labels) > 1:
         raise EpinetError(
-            f"{root}: its folders {listing(labels)} would be the classes. epinet makes its own splits, so point "
-            "data.root at a folder that holds a folder for each class, or use a manifest."
+            f"{root}: its folders {listing(labels)} would be the classes. Point data.root at a folder that holds a "
+            "folder for each class, or use a manifest, whose column `part` can keep this split."
         )
-    return entries
+    if all(one.label.casefold() == one.subject.casefold() or one.label == "chb21" for one in listed):
+        raise EpinetError(
+            f"{root}: its folders {listing(labels)} are people, and would be the classes. To label windows by "
+            f"seizures, {_NO_TIMES}."
+        )
+    warn_of_empty_folders(root, [*root.iterdir(), *(f for label in labels for f in (root / label).iterdir())], paths)
+    return listed
 
 
-def from_bids(root: Path, column: str | None, sfreq: float | None, problems: list[str]) -> list[Entry]:
-    paths = [path for folder in sorted(root.glob("sub-*")) for path in bids_runs_under(folder)]
+def _person_level(folders: list[tuple[str, ...]]) -> int:
+    """Which folder is the person. In doubt the outer one, since taking too many files for one person cannot leak."""
+    level = 0
+    while all(len(parts) > level + 1 for parts in folders):
+        outer, pairs = {parts[level] for parts in folders}, {parts[level : level + 2] for parts in folders}
+        inner = {name for _, name in pairs}
+        are_sites = len(outer) <= FEW_FOLDERS and not any(re.search(r"\d", name) for name in outer)
+        are_people = len(inner) == len(pairs) and all(
+            re.search(r"\d", name) and not _SESSION_NAME.fullmatch(name) and above not in name for above, name in pairs
+        )
+        if not (all(map(_SPLIT_NAME.fullmatch, outer)) or (are_sites and are_people) or len(pairs) == 1):
+            break
+        level += 1
+    return level
+
+
+def _with_seizure_times(root: Path, paths: list[Path], sfreq: float | None) -> list[Listed]:
+    paths = sorted(paths, key=lambda path: natural_order(path.with_name(stem(path))))
+    folders = [path.relative_to(root).parts[:-1] for path in paths]
+    level = _person_level(folders) if paths else 0
+    warn_of_empty_folders(root, root.glob("*/" * level + "*") if any(folders) else (), paths)
+    return [
+        Listed(path, record, person_in(path.name) or "".join(parts[level : level + 1]), "", sfreq, part_of(path, root))
+        for path, record, parts in zip(paths, record_names(paths), folders, strict=True)
+    ]
+
+
+def from_folders(root: Path, column: str | None, sfreq: float | None, finder: SeizureFinder) -> list[Listed]:
+    if column not in (None, EVENTS):
+        raise EpinetError(
+            f"data.labels={column}: {root} has no manifest and no participants.tsv to take that column from. Leave it "
+            "out to use its folders as the classes, or set data.labels=events to use seizure times."
+        )
+    paths = recordings_under(root)
+    tops = {path.relative_to(root).parts[0] for path in paths if path.parent != root}
+    are_classes = (
+        len(tops) > 1
+        and not all(map(_SPLIT_NAME.fullmatch, tops))
+        and not all(person_in(path.name) in path.relative_to(root).parts[:1] for path in paths)
+    )
+    has_tables = any(map(finder.tables_of, paths))
+    if column or (has_tables and not are_classes) or any(map(finder.lists_near, paths)):
+        return _with_seizure_times(root, paths, sfreq)
+    if has_tables:
+        warn(f"{root}: its folders are the classes. To label windows by seizures, set data.labels=events.")
+    return _class_folders(root, paths, sfreq)
+
+
+def _participants(root: Path, problems: list[str]) -> dict[str, dict[str, str]]:
     people: dict[str, dict[str, str]] = {}
     if (participants := root / "participants.tsv").is_file():
         for row in read_sheet(participants, ["participant_id"], {}).to_dict("records"):
             person = "sub-" + row.pop("participant_id").removeprefix("sub-")
             if people.setdefault(person, row) != row:
                 problems.append(f"{participants}: lists {person} twice, with different values.")
+    return people
+
+
+def _has_seizure_times(paths: list[Path], sfreq: float | None, finder: SeizureFinder) -> bool:
+    return any(map(finder.files_of, paths)) or any(
+        finder.vocabulary.names_a_seizure(note.text)
+        for path in paths
+        if (recording := opened_quietly(path, sfreq))
+        for note in recording.annotations
+    )
+
+
+def from_bids(
+    root: Path, column: str | None, sfreq: float | None, finder: SeizureFinder, problems: list[str]
+) -> list[Listed]:
+    paths = [path for folder in sorted(root.glob("sub-*")) for path in bids_runs_under(folder)]
+    people = _participants(root, problems)
+    warn_of_empty_folders(root, root.glob("sub-*"), paths)
+    if absent := [person for person in people if not (root / person).is_dir()]:
+        warn(f"{root}: has no folder for {len(absent)} of the people in participants.tsv: {listing(absent, 20)}.")
     columns = {column_key(name): name for row in people.values() for name in row}
-    wanted = [column_key(str(column))] if column else _LABEL_NAMES
+    wanted = [column_key(str(column))] if column else LABEL_NAMES
     label_column = next((columns[key] for key in wanted if key in columns), None)
-    has_events = any(events_file_for(path).is_file() for path in paths)
-    by_events = column in (None, "events") and label_column is None and has_events
-    if not by_events and label_column is None:
+    if not label_column and not (column == EVENTS or (not column and _has_seizure_times(paths, sfreq, finder))):
         raise EpinetError(
             f"{root}: has no labels{f' named {column}' if column else ''}. Set data.labels to a column of "
-            f"participants.tsv ({listing(columns.values()) or 'it has none'}), or put beside each "
-            "`…_eeg.edf` its `…_events.tsv`."
+            f"participants.tsv ({listing(columns.values()) or 'it has none'}), or {_NO_TIMES}."
         )
-    if label_column and not column and has_events:
+    if label_column and not column and any(map(finder.tables_of, paths)):
         warn(
             f"{root}: labels come from the column {label_column}. To label windows by seizures, set data.labels=events."
         )
-    entries, read = [], []
+    listed = []
     for path, record in zip(paths, record_names(paths), strict=True):
         subject = path.relative_to(root).parts[0]
-        metadata = dict(people.get(subject, {}))
-        if by_events:
-            try:
-                read.append(read_events_if_any(events_file_for(path)))
-                seizures = tuple(read[-1].seizures)
-                entries.append(file_entry(path, record, sfreq, subject=subject, seizures=seizures, metadata=metadata))
-            except EpinetError as error:
-                problems.append(str(error))
-        elif (label := metadata.pop(str(label_column), "")).lower() in _UNKNOWN:
-            problems.append(f"{participants}: gives no {label_column} for {subject}.")
-        else:
-            entries.append(file_entry(path, record, sfreq, subject=subject, label=label, metadata=metadata))
-    if by_events:
-        warn_of_misnamed_events(root, paths)
-        warn_of_other_types(root, read)
-    return entries
+        metadata, problem = dict(people.get(subject, {})), ""
+        label = metadata.pop(label_column, "") if label_column else ""
+        if label_column and label.lower() in UNKNOWN:
+            problem = f"{root / 'participants.tsv'}: gives no {label_column} for {subject}."
+        listed.append(Listed(path, record, subject, label, sfreq, metadata, problem=problem))
+    return listed

@@ -5,30 +5,34 @@ import os
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from epinet.data.files import unpacked
-from epinet.data.layouts import from_bids, from_class_folders, from_manifest
+from epinet.data.layouts import FEW_FOLDERS, from_bids, from_folders
+from epinet.data.listed import Listed, as_entries
+from epinet.data.manifest import from_manifest
 from epinet.data.module import EEGDataModule
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError, listing, warn
-from epinet.io.reader import bare_name
+from epinet.io.annotations.finder import SeizureFinder
+from epinet.io.annotations.names import SAME_PERSON, person_in, stem
+from epinet.io.annotations.vocabulary import BUILT_IN, Vocabulary
 
-_FEW_FOLDERS = 4
 
-
-def _warn_if_folders_are_no_people(root: Path, entries: list[Entry]) -> None:
+def _warn_if_folders_are_no_people(root: Path, listed: list[Listed]) -> None:
     """A few names that recur in the classes are more likely states or sessions."""
-    classes = Counter(subject for subject, _ in {(entry.subject, entry.label) for entry in entries if entry.subject})
-    if 0 < len(classes) <= _FEW_FOLDERS and min(classes.values()) > 1:
-        warn(
-            f"{root}: {listing(sorted(classes))} are taken for people, though each lies in several classes. If they "
-            "are not, the split leaks: set data.subject_pattern, or use a manifest."
-        )
+    by_folder = [one for one in listed if one.subject and not person_in(one.path.name)]
+    classes = Counter(subject for subject, _ in {(one.subject, one.label) for one in by_folder})
+    remedy = "If they are not, the split leaks: set data.subject_pattern, or use a manifest."
+    if by_folder and not by_folder[0].label:
+        warn(f"{root}: the folders {listing(classes)} are taken for people. {remedy}")
+    elif 0 < len(classes) <= FEW_FOLDERS and min(classes.values()) > 1:
+        warn(f"{root}: {listing(sorted(classes))} are taken for people, though each lies in several classes. {remedy}")
 
 
-def _warn_if_people_are_divided(root: Path, stated: list[Entry], matched: list[Entry]) -> None:
+def _warn_if_people_are_divided(root: Path, stated: list[Listed], matched: list[Listed]) -> None:
     pairs = {(old.subject, new.subject) for old, new in zip(stated, matched, strict=True) if old.subject}
     if divided := sorted(name for name, parts in Counter(old for old, _ in pairs).items() if parts > 1):
         warn(
@@ -37,22 +41,51 @@ def _warn_if_people_are_divided(root: Path, stated: list[Entry], matched: list[E
         )
 
 
-def _one_spelling(entries: list[Entry], field: str) -> list[Entry]:
+def _one_spelling(listed: list[Listed], field: str) -> list[Listed]:
     """`P01` and `p01` are one person: taking them for two would leak."""
     first: dict[str, Any] = {}
     unified = []
-    for entry in entries:
-        value = getattr(entry, field)
-        spelling = first.setdefault(
-            " ".join(unicodedata.normalize("NFKC", value).casefold().split()).rstrip("."), value
-        )
+    for one in listed:
+        value = getattr(one, field)
+        key = " ".join(unicodedata.normalize("NFKC", value).casefold().split()).rstrip(".")
+        spelling = first.setdefault(SAME_PERSON.get(key, key) if field == "subject" else key, value)
         if spelling != value:
-            warn(f"The {field} {value!r} is taken to be {spelling!r}.")
-        unified.append(dataclasses.replace(entry, **{field: spelling}))
+            reason = ": CHB-MIT recorded this person twice" if {key, spelling.casefold()} & {*SAME_PERSON} else ""
+            warn(f"The {field} {value!r} is taken to be {spelling!r}{reason}.")
+        unified.append(dataclasses.replace(one, **{field: spelling}))
     return unified
 
 
+def _manifest_in(root: Path) -> Path | None:
+    manifests = [root] if root.is_file() else [p for p in sorted(root.iterdir()) if stem(p).lower() == "manifest"]
+    if len(manifests) > 1:
+        raise EpinetError(f"{root}: holds {listing(path.name for path in manifests)}. Point data.root at one of them.")
+    return manifests[0] if manifests else None
+
+
+def _is_bids(root: Path) -> bool:
+    return any(path.is_dir() for path in root.glob("sub-*"))
+
+
 class ScalpDataModule(EEGDataModule):
+    """Your own recordings: a manifest, a folder for each class, BIDS, annotated recordings, or a set of trials.
+
+    Parameters
+    ----------
+    root : path
+        The manifest, folder or file, or a zip of one.
+    labels : str, optional
+        A column of the manifest or of participants.tsv; or "events", to label each window by seizure times.
+    subject_pattern : str, optional
+        A regular expression that finds the subject in a file's name.
+    type_column : str, optional
+        The column of the events files that holds each event's type.
+    seizure_words : list of str, optional
+        Further event types that mean a seizure.
+    **options
+        The keys that every data set has, such as `window`, `channels` and `exclude`.
+    """
+
     name = "scalp"
 
     def __init__(
@@ -61,48 +94,48 @@ class ScalpDataModule(EEGDataModule):
         *,
         labels: str | None = None,
         subject_pattern: str | None = None,
+        type_column: str | None = None,
+        seizure_words: Sequence[str] | str | None = None,
         highpass: float | None = 0.5,
         **options: Any,
     ) -> None:
         super().__init__(root, highpass=highpass, **options)
         self.labels = None if labels is None else str(labels)
+        self.vocabulary = Vocabulary.of(type_column, seizure_words)
         try:
             self.subject_pattern = None if subject_pattern is None else re.compile(str(subject_pattern))
         except re.error as error:
             raise EpinetError(f"data.subject_pattern={subject_pattern} is no regular expression ({error}).") from error
 
-    def _listed(self, root: Path, problems: list[str]) -> list[Entry]:
-        manifests = (
-            [root] if root.is_file() else [p for p in sorted(root.iterdir()) if bare_name(p).lower() == "manifest"]
-        )
-        if len(manifests) > 1:
-            raise EpinetError(
-                f"{root}: holds {listing(path.name for path in manifests)}. Point data.root at one of them."
-            )
-        if manifests:
-            stated = from_manifest(manifests[0], self.labels, self.sfreq, problems)
-        elif any(path.is_dir() for path in root.glob("sub-*")):
-            stated = from_bids(root, self.labels, self.sfreq, problems)
+    def _listed(self, root: Path, finder: SeizureFinder, problems: list[str]) -> list[Listed]:
+        if manifest := _manifest_in(root):
+            stated = from_manifest(manifest, self.labels, self.sfreq, self.vocabulary)
+        elif _is_bids(root):
+            stated = from_bids(root, self.labels, self.sfreq, finder, problems)
         else:
-            entries = from_class_folders(root, self.sfreq, problems)
+            listed = from_folders(root, self.labels, self.sfreq, finder)
             if not self.subject_pattern:
-                _warn_if_folders_are_no_people(root, entries)
-            return self._by_pattern(entries)
-        entries = self._by_pattern(stated)
-        _warn_if_people_are_divided(root, stated, entries)
-        return entries
+                _warn_if_folders_are_no_people(root, listed)
+            return self._by_pattern(listed)
+        listed = self._by_pattern(stated)
+        _warn_if_people_are_divided(root, stated, listed)
+        return listed
 
-    def _by_pattern(self, entries: list[Entry]) -> list[Entry]:
+    def _by_pattern(self, listed: list[Listed]) -> list[Listed]:
         if not self.subject_pattern:
-            return entries
-        matches = [self.subject_pattern.search(entry.files[0].name) for entry in entries]
+            return listed
+        matches = [self.subject_pattern.search(one.path.name) for one in listed]
         subjects = [(match[match.lastindex or 0] or "") if match else "" for match in matches]
-        return [dataclasses.replace(e, subject=subject) for e, subject in zip(entries, subjects, strict=True)]
+        return [dataclasses.replace(one, subject=subject) for one, subject in zip(listed, subjects, strict=True)]
 
-    def entries(self, problems: list[str]) -> list[Entry]:
-        if not (root := self.local_copy()):
-            raise EpinetError("data=scalp needs data.root=PATH: a manifest, a folder for each class, or a BIDS folder.")
-        entries = self._listed(unpacked(root), problems)
+    def _refuse_annotation_keys(self, root: Path) -> None:
+        if self.vocabulary != BUILT_IN:
+            raise EpinetError(
+                f"data.{'type_column' if self.vocabulary.type_column else 'seizure_words'} has no effect: the labels "
+                f"of {root} do not come from seizure times. Leave it out, or set data.labels=events."
+            )
+
+    def _check_subjects(self, root: Path, entries: list[Entry], problems: list[str]) -> None:
         nameless = [entry.record for entry in entries if not entry.subject]
         if nameless and (len(nameless) < len(entries) or self.subject_pattern):
             problems.append(
@@ -113,4 +146,31 @@ class ScalpDataModule(EEGDataModule):
                 f"{root}: names no subjects, so one person's files may fall on both sides of a split. Head a "
                 "manifest's column `subject`, give each person a folder, or set data.subject_pattern."
             )
-        return _one_spelling(_one_spelling(entries, "label"), "subject")
+
+    def entries(self, problems: list[str]) -> list[Entry]:
+        if not (given := self.local_copy()):
+            raise EpinetError("data=scalp needs data.root=PATH: a manifest, a folder for each class, or a BIDS folder.")
+        root, finder = unpacked(given), SeizureFinder(self.vocabulary)
+        listed = _one_spelling(_one_spelling(self._listed(root, finder, problems), "label"), "subject")
+        if any(one.label for one in listed):
+            self._refuse_annotation_keys(given)
+        entries, unannotated = as_entries(
+            root if root.is_dir() else root.parent,
+            listed,
+            lambda one: not self.exclude.covers(one.record, one.subject, one.path, root),
+            finder,
+            problems,
+        )
+        if unannotated and len(unannotated) == len(entries) and not problems:
+            raise EpinetError(
+                f"{given}: none of its recordings has seizure times. Put beside each recording its `…_events.tsv`, or "
+                "the corpus's own annotation files; or give a manifest the columns onset and duration."
+            )
+        # In BIDS, a run without events simply has no events file.
+        if unannotated and not _is_bids(root):
+            warn(
+                f"{given}: {len(unannotated)} of the recordings have no annotations, and count as free of seizures: "
+                f"{listing(one.record for one in unannotated)}."
+            )
+        self._check_subjects(given, entries, problems)
+        return entries

@@ -3,22 +3,27 @@
 import dataclasses
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
+from epinet import terminal
 from epinet.data.cache import cache_folder, windowed_records
 from epinet.data.segments import Entry, Segments, Task
+from epinet.data.selection import Selection
 from epinet.data.survey import Windowing
 from epinet.errors import EpinetError, listing, require_choice, warn
-from epinet.io.annotations.events import is_seizure_name
+from epinet.io.annotations.vocabulary import is_seizure_name
 
 _HEALTHY = re.compile(r"health|control|normal|background|bckg|non|no\b|no_|neg|false|0$|hc$", re.I)
-_AFFECTED = re.compile(r"epilep|patient|abnormal|case|interictal|pos|yes|true|1$", re.I)
+_AFFECTED = re.compile(r"epilep|patient|abnormal|case|inter[\W_]?ictal|pos|yes|true|1$", re.I)
+_PREICTAL = re.compile(r"pre[\W_]?(ictal|seizure|sz)", re.I)
 
 
 def _severity(label: str) -> int:
-    return 3 if is_seizure_name(label) else 0 if _HEALTHY.match(label) else 2 if _AFFECTED.match(label) else 1
+    if is_seizure_name(label):
+        return 4
+    return 3 if _PREICTAL.match(label) else 0 if _HEALTHY.match(label) else 2 if _AFFECTED.match(label) else 1
 
 
 class EEGSource:
@@ -35,11 +40,13 @@ class EEGSource:
         name: str | None = None,
         sfreq: float | None = None,
         positive: str | None = None,
+        exclude: Sequence[str] | str | None = None,
         **windowing: Any,
     ) -> None:
         self.name, self.sfreq = name or self.name, sfreq
         self.root = None if root is None else Path(str(root)).expanduser()
         self.positive = None if positive is None else str(positive)
+        self.exclude = Selection("data.exclude", exclude)
         self.windowing = Windowing(**windowing)
 
     def entries(self, problems: list[str]) -> list[Entry]:
@@ -67,9 +74,21 @@ class EEGSource:
     def download_folder(self) -> Path:
         return cache_folder() / "data" / self.name
 
+    def kept_entries(self, problems: list[str]) -> list[Entry]:
+        """The records without those of `data.exclude`."""
+        entries = self.entries(problems)
+        kept = [e for e in entries if not self.exclude.covers(e.record, e.subject, *e.files[:1], root=self.root)]
+        if not problems:
+            self.exclude.require_matches(name for entry in entries for name in (entry.subject, entry.record))
+        if self.exclude.covered and not kept and not problems:
+            raise EpinetError(f"data.exclude leaves out every record of {self.root or self.name}.")
+        if left_out := self.exclude.covered:
+            terminal.note(f"data.exclude leaves out {len(left_out)} of the records: {listing(left_out)}.")
+        return kept
+
     def load_segments(self) -> Segments:
         problems: list[str] = []
-        entries = self.entries(problems)
+        entries = self.kept_entries(problems)
         windowed = windowed_records(str(self.root or self.name), entries, self.windowing, self.sfreq, problems)
         labels = set(windowed.table["label"])
         if len(labels) < 2:

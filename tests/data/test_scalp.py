@@ -135,7 +135,7 @@ def two_runs(root):
 
 
 @pytest.mark.parametrize(
-    "name", ["sub-2_events.tsv", "eeg/sub-2_task-rest_eeg_events.tsv", "eeg/sub-2_task-rest_Events.csv"]
+    "name", ["sub-2_task-nap_events.tsv", "eeg/sub-02_task-rest_events.tsv", "eeg/Events of sub-2.csv"]
 )
 def test_a_misnamed_events_file_is_named_in_training_and_scoring(tmp_path, name):
     two_runs(tmp_path)
@@ -147,9 +147,9 @@ def test_a_misnamed_events_file_is_named_in_training_and_scoring(tmp_path, name)
 
 def test_event_types_that_are_no_seizure_are_listed_in_training_and_scoring(tmp_path):
     events = two_runs(tmp_path)
-    events.write_text("onset\tduration\ttrial_type\n0\t2\tsz\n2\t2\tGTCS\n4\t1\tbckg\n5\t2\tfocal seizure\n")
+    events.write_text("onset\tduration\ttrial_type\n0\t2\tsz\n2\t2\tGTCS\n4\t1\tbckg\n5\t2\tpossible seizure\n")
     for use in (lambda: scalp(tmp_path), lambda: score_events(events, events, 8)):
-        with pytest.warns(EpinetWarning, match="types 'focal seizure', 'GTCS' are not counted"):
+        with pytest.warns(EpinetWarning, match="types 'possible seizure', 'GTCS' are not counted"):
             use()
 
 

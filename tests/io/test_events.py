@@ -3,7 +3,9 @@ from datetime import datetime
 import pytest
 
 from epinet import EpinetError, EpinetWarning
-from epinet.io.annotations.events import Event, read_events, write_events
+from epinet.io.annotations import seizures_of
+from epinet.io.annotations.events import Event, write_events
+from epinet.io.annotations.tables import read_events
 
 
 def test_the_three_real_dialects(real_data):
@@ -45,14 +47,8 @@ def test_rows_for_onset_and_offset_make_one_seizure(tmp_path):
 
 
 def test_a_seizure_without_length_warns_and_a_bare_header_holds_none(tmp_path):
-    (tmp_path / "e.tsv").write_text("onset\tduration\ttrial_type\n")
-    assert read_events(tmp_path / "e.tsv").seizures == []
-    (tmp_path / "e.tsv").write_text("onset\tduration\ttrial_type\n7\t0\tsz onset\n")
+    (tmp_path / "a_events.tsv").write_text("onset\tduration\ttrial_type\n")
+    assert seizures_of(tmp_path / "a.edf").seizures == []
+    (tmp_path / "a_events.tsv").write_text("onset\tduration\ttrial_type\n7\tn/a\tsz onset\n")
     with pytest.warns(EpinetWarning, match="at 7 s last 0 s"):
-        assert read_events(tmp_path / "e.tsv").seizures == [Event(7, 0)]
-
-
-@pytest.mark.parametrize("name", ["night.edf", "night.BDF", "night.rec"])
-def test_a_recording_is_no_events_file(tmp_path, name):
-    with pytest.raises(EpinetError, match="is a recording"):
-        read_events(tmp_path / name)
+        assert seizures_of(tmp_path / "a.edf").seizures == [Event(7, 0)]

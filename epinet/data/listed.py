@@ -1,0 +1,89 @@
+"""Recordings as a layout lists them, before any is opened, and the entries that they become."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from epinet import terminal
+from epinet.data.files import file_entry
+from epinet.data.segments import Entry
+from epinet.errors import EpinetError, EpinetWarning, listing, warn
+from epinet.io.annotations.events import Annotated
+from epinet.io.annotations.finder import SeizureFinder
+from epinet.io.annotations.lists import name_key
+from epinet.io.annotations.names import stem
+from epinet.io.reader import read_recording
+from epinet.io.recording import Recording
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Without a `label`, its seizures label it. `problem` is held back, since the record may yet be excluded."""
+
+    path: Path
+    record: str
+    subject: str = ""
+    label: str = ""
+    sfreq: float | None = None
+    metadata: dict[str, str] = field(default_factory=dict)
+    annotations: Path | Annotated | None = None
+    problem: str = ""
+
+
+def natural_order(text: object) -> list[tuple[str, int]]:
+    """A key that puts run 2 before run 10."""
+    return [(word, int(number or -1)) for word, number in re.findall(r"(\D*)(\d{0,18})", str(text).casefold())]
+
+
+def opened_quietly(path: Path, sfreq: float | None = None) -> Recording | None:
+    """For its length and its notes. Whoever reads its samples reports what is wrong with it."""
+    with warnings.catch_warnings(), contextlib.suppress(EpinetError):
+        warnings.simplefilter("ignore", EpinetWarning)
+        return read_recording(path, sfreq)
+    return None
+
+
+def _warn_of_absent(root: Path, finder: SeizureFinder, everything: Sequence[Listed]) -> None:
+    here = {name_key(stem(one.path)) for one in everything}
+    absent = []
+    for file in dict.fromkeys(file for one in everything for file in finder.lists_near(one.path)):
+        with contextlib.suppress(EpinetError):
+            absent += [one.name for key, one in finder.read_list(file).items() if one.has_seizures and key not in here]
+    if absent:
+        warn(f"{root}: lacks {len(absent)} of the recordings that are listed with seizures: {listing(absent)}.")
+
+
+def as_entries(
+    root: Path,
+    everything: Sequence[Listed],
+    is_wanted: Callable[[Listed], bool],
+    finder: SeizureFinder,
+    problems: list[str],
+) -> tuple[list[Entry], list[Listed]]:
+    """The entries, and those of the records to be labelled by seizures of which no annotation speaks."""
+    wanted = list(filter(is_wanted, everything))
+    entries, unannotated = [], []
+    with terminal.progress("Reading annotations") as advance:
+        for done, one in enumerate(wanted):
+            advance(done / len(wanted))
+            known = {"subject": one.subject, "metadata": one.metadata}
+            if one.problem:
+                problems.append(one.problem)
+            elif one.label:
+                entries.append(file_entry(one.path, one.record, one.sfreq, label=one.label, **known))
+            else:
+                try:
+                    found = finder.find(one.path, opened_quietly(one.path, one.sfreq), one.annotations)
+                except EpinetError as error:
+                    problems += [str(error)] if str(error) not in problems else []
+                    continue
+                entries.append(file_entry(one.path, one.record, one.sfreq, seizures=tuple(found.seizures), **known))
+                unannotated += [] if found.sources else [one]
+    if any(entry.seizures is not None for entry in entries):
+        finder.warn_of_strays(root, [one.path for one in everything if one.annotations is None])
+        _warn_of_absent(root, finder, everything)
+        finder.report(root)
+    return entries, unannotated

@@ -1,0 +1,147 @@
+"""Lists of several recordings' seizures: CHB-MIT's summaries in seconds, and Siena's in clock times."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from epinet.errors import EpinetError, warn
+from epinet.io.annotations.events import Annotated, Event
+from epinet.io.annotations.names import stem
+from epinet.io.limits import read_unpacked
+from epinet.io.recording import Recording
+from epinet.io.tables import text
+
+_DAY_S = 86400
+_CLOCKS_AGREE_S = 60
+_FIELDS = {
+    "file": r"file ?name",
+    "count": r"number of seizures( in file)?",
+    "first": r"(file|registration) start time",
+    "last": r"(file|registration) end time",
+    "onset": r"(seizure( n)?( \d+)? )?(start|onset)( time)?",
+    "end": r"(seizure( n)?( \d+)? )?(end|offset|stop)( time)?",
+}
+_CLOCK = re.compile(r"(?<![\d.:])(\d ?\d?) ?[.:] ?([0-5]\d) ?[.:] ?([0-5]\d)(?!\d)(?: ?([ap])\.?m\b)?", re.I)
+_SECONDS = re.compile(r"(\d{1,7}(?:\.\d+|,\d\d?)?) ?(s|secs?|seconds?)?\.?", re.I)
+# Siena's slips of an hour or more, as (recording, field, as listed): as meant. PN00-3 would end 32 minutes after
+# its recording, and that patient's other seizures last about a minute. PN14-3's EDF header has the right start.
+_ERRATA = {("pn00-3", "end", "19.29.29"): "18.29.29", ("pn14-3", "first", "16.17.45"): "19.17.45"}
+
+
+def name_key(name: str) -> str:
+    """One spelling for a recording. Siena's lists have `PNO6-1` for PN06-1, and `PN01` and `PN11-` for a first file."""
+    return re.sub(r"^(pn\d+)-?$", r"\1-1", re.sub(r"^pno", "pn0", name.casefold()))
+
+
+@dataclass
+class ListEntry:
+    """One recording's lines, as (line number, value) for each field."""
+
+    path: Path
+    name: str
+    fields: dict[str, list[tuple[int, str]]] = field(default_factory=lambda: {key: [] for key in _FIELDS})
+
+    @property
+    def has_seizures(self) -> bool:
+        return bool(self.fields["onset"])
+
+    def _clock(self, key: str, value: str) -> int | None:
+        if meant := _ERRATA.get((name_key(stem(Path(self.name))), key, value)):
+            warn(f"{self.path}: the time {value} for {self.name} is a known error, and is read as {meant}.")
+        # Of two times, as in `15.43.53 (CLINICAL ONSET); 15.43.59 (ELECTRIC ONSET)`, the EEG's; else the first.
+        parts = sorted((meant or value).split(";"), key=lambda part: "electr" not in part.lower())
+        if not (found := _CLOCK.search(";".join(parts))):
+            return None
+        hour = int(found[1].replace(" ", ""))
+        if found[4]:
+            hour = hour % 12 + 12 * (found[4].lower() == "p")
+        return hour * 3600 + int(found[2]) * 60 + int(found[3])
+
+    def _first_clock(self, key: str) -> int | None:
+        return next((time for _, value in self.fields[key] if (time := self._clock(key, value)) is not None), None)
+
+    def _origin(self, recording: Recording | None) -> float | None:
+        """The list's start time, unless only the recording's own fits the listed end."""
+        listed, last = self._first_clock("first"), self._first_clock("last")
+        if not (recording and recording.start):
+            return listed
+        own = recording.start.hour * 3600 + recording.start.minute * 60 + recording.start.second
+        # Midnight is what anonymised and converted files state.
+        if listed is None or not own:
+            return own or listed
+
+        def fits(start: int) -> bool:
+            return last is not None and _apart(start + recording.duration, last) <= _CLOCKS_AGREE_S
+
+        chosen = own if fits(own) and not fits(listed) else listed
+        if _apart(own, listed) > 1:
+            warn(
+                f"{self.path}: has {self.name} start at {_as_clock(listed)}, but its header says {_as_clock(own)}. "
+                f"Seizure times are counted from {_as_clock(chosen)}."
+            )
+        return chosen
+
+    def _seconds(self, key: str, line: int, value: str, recording: Recording | None) -> float:
+        # Without a unit, `19.58` may be a clock time.
+        if (stated := _SECONDS.fullmatch(value)) and (stated[2] or value.isdigit()):
+            return float(stated[1].replace(",", "."))
+        if (clock := self._clock(key, value)) is None:
+            raise EpinetError(f"{self.path}: line {line}: {value!r} is no time. Write `90 seconds` or `19.58.36`.")
+        if (origin := self._origin(recording)) is None:
+            raise EpinetError(f"{self.path}: line {line}: {self.name} has no `Registration start time`. Add it.")
+        return float((clock - origin) % _DAY_S)
+
+    def annotated(self, recording: Recording | None = None) -> Annotated:
+        onsets, ends = self.fields["onset"], self.fields["end"]
+        if len(onsets) != len(ends):
+            raise EpinetError(
+                f"{self.path}: gives {len(onsets)} start and {len(ends)} end times for {self.name}. Add the rest."
+            )
+        seizures = set()
+        for onset_line, end_line in zip(onsets, ends, strict=True):
+            onset, end = self._seconds("onset", *onset_line, recording), self._seconds("end", *end_line, recording)
+            if end < onset:
+                raise EpinetError(f"{self.path}: line {end_line[0]}: the seizure ends before it starts. Fix the times.")
+            seizures.add(Event(onset, end - onset))
+        for line, count in self.fields["count"]:
+            if count.lstrip("0") != str(len(seizures)).lstrip("0"):
+                raise EpinetError(
+                    f"{self.path}: line {line}: announces {count} seizures in {self.name}, but the times of "
+                    f"{len(seizures)} follow. Fix one or the other."
+                )
+        first, last = self._first_clock("first"), self._first_clock("last")
+        rough = None if first is None or last is None else (last - first) % _DAY_S or None
+        return Annotated(sorted(seizures, key=lambda event: (event.onset, event.end)), (self.path,), None, rough)
+
+
+def _apart(first: float, second: float) -> float:
+    return min((first - second) % _DAY_S, (second - first) % _DAY_S)
+
+
+def _as_clock(seconds: int) -> str:
+    return f"{seconds // 3600 % 24:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def read_list(path: Path) -> dict[str, ListEntry]:
+    """The recordings that the list names, in its order, by their `name_key`."""
+    recordings: dict[str, ListEntry] = {}
+    current = None
+    for number, line in enumerate(text.decode(read_unpacked(path), path).split("\n"), 1):
+        heading, _, value = (" ".join(part.split()).strip('";, ') for part in line.partition(":"))
+        key = next((key for key, pattern in _FIELDS.items() if re.fullmatch(pattern, heading, re.I)), None)
+        if key == "file":
+            name = re.split(r"[\\/]", value)[-1]
+            # `PN10-4.5.6` has no extension.
+            bare = stem(Path(name)) if re.search(r"\.[A-Za-z]\w*$", name) else name
+            if not bare.strip("."):
+                raise EpinetError(f"{path}: line {number}: names no file. Add the recording's name.")
+            current = recordings.setdefault(name_key(bare), ListEntry(path, name if bare != name else f"{name}.edf"))
+        elif key and current:
+            current.fields[key].append((number, value))
+        elif key in ("onset", "end"):
+            raise EpinetError(f"{path}: line {number}: a seizure comes before any `File name:`. Add that line.")
+        elif re.match(r"(?i)seizure.{0,20}(start|end|onset)", heading):
+            raise EpinetError(f"{path}: line {number} cannot be read. Write it as `Seizure start time: 90 seconds`.")
+    if not recordings:
+        raise EpinetError(f"{path}: has no line `File name: …`, so it lists no recording. Copy it again.")
+    return recordings
