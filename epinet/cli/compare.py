@@ -6,36 +6,42 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from epinet import terminal
-from epinet.terminal import interval, percent
+from epinet.metrics import METRICS, TITLES
 
 if TYPE_CHECKING:
     from epinet.evaluation.comparison import Pair
     from epinet.evaluation.run import Run
 
 _ALL_PAIRS_UP_TO = 15
+_ALWAYS_SHOWN = ("balanced_accuracy", "accuracy", "sensitivity", "specificity", "auprc")
+_SHORT = {"balanced_accuracy": "Balanced", "sensitivity": "Sens.", "specificity": "Spec."}
 
 
-def _show_ranking(runs: "list[Run]", labels: list[str], with_fitted: bool) -> None:
+def _show_ranking(runs: "list[Run]", labels: list[str], metric: str, with_fitted: bool) -> None:
+    from epinet.evaluation.tables import heading, interval_text, value_text
+
+    beside = [name for name in _ALWAYS_SHOWN if name != metric]
     fitted = list(dict.fromkeys(key for run in runs for key in run.metrics["fitted"])) if with_fitted else []
     settings = [f"{run.data_title}, {run.metrics['split']['description']}" for run in runs]
     distinct = list(dict.fromkeys(settings))
     rows = []
     for rank, (one, label, setting) in enumerate(zip(runs, labels, settings, strict=True), 1):
-        metrics, segment = one.metrics, one.metrics["segment"]
+        metrics, segment = one.metrics, one.scores["segment"]
         rows.append(
             [
                 f"{rank}. {label}" + (f" [{distinct.index(setting) + 1}]" if len(distinct) > 1 else ""),
-                percent(segment["accuracy"]),
-                interval(segment["accuracy_ci"]),
-                percent(segment["balanced_accuracy"]),
+                value_text(metric, one.score(metric)),
+                interval_text(metric, one.interval(metric)),
+                *(value_text(name, segment[name]) for name in beside),
+                value_text("auprc", segment["auprc_chance"]),
                 f"{metrics['parameters']:,}",
                 f"{metrics['seconds']:.0f}",
                 *(f"{metrics['fitted'][key]:.3g}" if key in metrics["fitted"] else "" for key in fitted),
             ]
         )
-    terminal.show_table(
-        ["Run", "Accuracy", "95% CI", "Balanced", "Parameters", "Seconds", *(f"fit {k}" for k in fitted)], rows
-    )
+    header = ["Run", heading(metric), "95% CI", *(_SHORT.get(name) or heading(name) for name in beside)]
+    terminal.show_table([*header, "Chance", "Parameters", "Seconds", *(f"fit {key}" for key in fitted)], rows)
+    terminal.say(f"Ranked by {TITLES[metric]}; --metric chooses another. Chance is the AUPRC of guessing.")
     for number, setting in enumerate(distinct, 1):
         terminal.say(f"[{number}] {setting}" if len(distinct) > 1 else f"All on {setting}.")
     for caveat in filter(None, dict.fromkeys(run.metrics["data"]["caveat"] for run in runs)):
@@ -64,17 +70,22 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     parser.add_argument("runs", metavar="RUN", nargs="+", type=Path, help="run folders, or a sweep's folder")
     parser.add_argument("--out", type=Path, metavar="DIR", help="for the plots (a sweep's own folder, else this one)")
     parser.add_argument("--fitted", action="store_true", help="add what the fits chose or reached, as means over folds")
+    parser.add_argument("--metric", choices=METRICS, help="to rank and test by (the runs' own, else balanced_accuracy)")
     args = parser.parse_intermixed_args(arguments)
 
     from epinet.evaluation import comparison
     from epinet.evaluation.plots import save_png
 
-    runs = comparison.find_runs(args.runs)
+    runs = comparison.find_runs(args.runs, args.metric)
+    metric = args.metric or comparison.shared_metric(runs)
     labels = comparison.run_labels(runs)
-    _show_ranking(runs, labels, args.fitted)
-    _show_tests(comparison.paired_tests(runs), len(runs), comparison.SIGNIFICANCE)
+    _show_ranking(runs, labels, metric, args.fitted)
+    _show_tests(comparison.paired_tests(runs, metric), len(runs), comparison.SIGNIFICANCE)
     out = args.out or (args.runs[0] if len(args.runs) == 1 else Path())
-    plots = {"comparison.png": comparison.box_figure(runs, labels), "trend.png": comparison.trend_figure(runs)}
+    plots = {
+        "comparison.png": comparison.box_figure(runs, labels, metric),
+        "trend.png": comparison.trend_figure(runs, metric),
+    }
     for name, figure in plots.items():
         if figure:
             save_png(out / name, figure)

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from epinet.errors import EpinetError, listing, warn
 from epinet.evaluation import plots
-from epinet.evaluation.metrics import hits_by_group
 from epinet.evaluation.run import Run, flattened
-from epinet.evaluation.statistics import holm, paired_p_value
+from epinet.evaluation.statistics import holm, swap_p_value
+from epinet.metrics import DEFAULT_METRIC
 
 SIGNIFICANCE = 0.05
 _NEVER_TELLING = ("workers", "refit", "data.root", "data._target_", "model.family", "model.name", "data.name")
@@ -26,8 +26,14 @@ class Pair:
     p: float
 
 
-def find_runs(paths: Sequence[Path]) -> list[Run]:
-    """The runs in these folders or below them, most accurate first."""
+def shared_metric(runs: Sequence[Run]) -> str:
+    """The metric that the runs name, if they agree. Runs of an earlier release name none."""
+    named = {run.metric for run in runs if run.metrics.get("metric")}
+    return named.pop() if len(named) == 1 else DEFAULT_METRIC
+
+
+def find_runs(paths: Sequence[Path], metric: str | None = None) -> list[Run]:
+    """The runs in these folders or below them, best first by `metric`, or else by the one that they share."""
     folders: dict[Path, Path] = {}
     for path in paths:
         begun = [file.parent for file in sorted(path.rglob("run.json"))]
@@ -36,7 +42,9 @@ def find_runs(paths: Sequence[Path]) -> list[Run]:
         if unfinished := [folder for folder in begun if folder not in finished]:
             warn(f"Left out as unfinished: {listing(unfinished)}.")
         folders.update({folder.resolve(): folder for folder in finished})
-    return sorted(map(Run.load, folders.values()), key=lambda run: -run.metrics["segment"]["accuracy"])
+    runs = [Run.load(folder) for folder in folders.values()]
+    metric = metric or shared_metric(runs)
+    return sorted(runs, key=lambda run: -(run.score(metric) or 0))
 
 
 def varying_keys(runs: Sequence[Run]) -> list[str]:
@@ -66,56 +74,71 @@ def run_labels(runs: Sequence[Run]) -> list[str]:
 
 def _trial(run: Run) -> tuple[object, ...]:
     """What two runs must share to be paired. Their windows may differ, unless windows are the groups."""
-    held_out = frozenset(run.predictions[["repeat", "fold", "group"]].itertuples(index=False, name=None))
+    held_out = frozenset(run.predictions[["repeat", "fold", "group"]].drop_duplicates().itertuples(False, None))
     level, data = run.metrics["split"]["by"], run.metrics["data"]
-    return data["hash" if level == "segment" else "source_hash"], level, held_out
+    return data["hash" if level == "segment" else "source_hash"], level, held_out, tuple(run.metrics["classes"])
 
 
-def paired_tests(runs: Sequence[Run]) -> list[Pair]:
+def paired_tests(runs: Sequence[Run], metric: str | None = None) -> list[Pair]:
     """Every pair that can be tested, with p corrected for all of them. `runs` come best first."""
-    trials, groups = [_trial(run) for run in runs], [hits_by_group(run.predictions) for run in runs]
+    metric = metric or shared_metric(runs)
+    # Other metrics than the accuracies mean something else once the positive class changes.
+    trials = [(*_trial(run), metric.endswith("accuracy") or run.metrics["positive"]) for run in runs]
     found = []
     for better, worse in itertools.combinations(range(len(runs)), 2):
-        if trials[better] == trials[worse]:
-            first, second = groups[better], groups[worse]
-            weights = (first["size"] / first["size"].sum() + second["size"] / second["size"].sum()) / 2
-            differences = (weights * (first["hits"] / first["size"] - second["hits"] / second["size"])).to_numpy()
-            found.append((better, worse, float(differences.sum()), paired_p_value(len(weights) * differences)))
+        first, second = runs[better].score(metric), runs[worse].score(metric)
+        if trials[better] == trials[worse] and first is not None and second is not None:
+            p = swap_p_value(runs[better].outcomes.tally(metric), runs[worse].outcomes.tally(metric))
+            found.append((better, worse, first - second, p))
     corrected = holm([p for *_, p in found])
     return [Pair(*pair[:3], float(p)) for pair, p in zip(found, corrected, strict=True)]
 
 
-def box_figure(runs: Sequence[Run], labels: Sequence[str]) -> Figure:
-    figure, axes = plots.canvas(8, 1.3 + 0.35 * len(runs))
-    accuracies = [100 * run.fold_accuracies().to_numpy() for run in runs]
-    axes.boxplot(accuracies, orientation="horizontal", showmeans=True, medianprops={"color": plots.ORANGE})
+def _series(runs: Sequence[Run], metric: str) -> tuple[np.ndarray, np.ndarray]:
+    """The runs' values and (2, runs) bounds in the metric's usual unit; NaN where it is undefined."""
+    values = np.array([[run.score(metric), *(run.interval(metric) or (None, None))] for run in runs], float).T
+    values *= plots.axis_of(metric)[0]
+    return values[0], values[1:]
+
+
+def box_figure(runs: Sequence[Run], labels: Sequence[str], metric: str) -> Figure:
+    figure, axes = plots.canvas(8, 1.5 + 0.45 * len(runs))
+    factor, title = plots.axis_of(metric)
+    folds = [factor * values[~np.isnan(values)] for values in (run.fold_scores(metric) for run in runs)]
+    axes.boxplot(folds, orientation="horizontal", widths=0.35, medianprops={"color": plots.ORANGE}, label="each fold")
+    pooled, bounds = _series(runs, metric)
+    rows = np.arange(len(runs)) + 1.33
+    axes.errorbar(pooled, rows, xerr=abs(bounds - pooled), fmt="o", color=plots.BLUE, label="pooled, 95% interval")
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     axes.set_yticks(range(1, len(runs) + 1), [plots.short(label, 48) for label in labels])
     axes.invert_yaxis()
     splits = dict.fromkeys(run.metrics["split"]["by"] for run in runs)
     simulated = ", simulated EEG" if any(run.metrics["data"]["simulated"] for run in runs) else ""
-    axes.set_xlabel(f"Accuracy of each fold (%), {' or '.join(splits)} split{simulated}")
+    axes.set_xlabel(f"{title}, {' or '.join(splits)} split{simulated}")
     return figure
 
 
-def trend_figure(runs: Sequence[Run]) -> Figure | None:
-    """Accuracy, parameters and latency against the one number that differs between the runs, if that is all."""
+def trend_figure(runs: Sequence[Run], metric: str) -> Figure | None:
+    """The metrics, parameters and latency against the one number that differs between the runs, if that is all."""
     keys = varying_keys(runs)
     if len(keys) != 1 or keys == ["seed"] or len({run.title for run in runs}) > 1:
         return None
     values = [flattened(run.config)[keys[0]] for run in runs]
     if not all(isinstance(value, int | float) for value in values):
         return None
-    metrics, values = [runs[index].metrics for index in np.argsort(values)], sorted(values)
-    figure = Figure(figsize=(7, 6.5), layout="constrained")
-    accuracy, parameters, latency = figure.subplots(3, sharex=True)
-    accuracy.fill_between(values, *(100 * np.array([m["segment"]["accuracy_ci"] for m in metrics]).T), alpha=0.15)
-    for axes, name, series in (
-        (accuracy, "Accuracy (%), 95% interval", [100 * m["segment"]["accuracy"] for m in metrics]),
-        (parameters, "Parameters", [m["parameters"] for m in metrics]),
-        (latency, "Latency (ms)", [m["latency_ms"] or np.nan for m in metrics]),
-    ):
-        axes.plot(values, series, "o-", color=plots.BLUE, markersize=4)
+    runs, values = [runs[index] for index in np.argsort(values)], sorted(values)
+    shown = list(dict.fromkeys([metric, "sensitivity", "specificity"]))
+    figure = Figure(figsize=(7, 1.9 * len(shown) + 3.8), layout="constrained")
+    *scored, parameters, latency = figure.subplots(len(shown) + 2, sharex=True)
+    for axes, name in zip(scored, shown, strict=True):
+        pooled, bounds = _series(runs, name)
+        axes.fill_between(values, *bounds, alpha=0.15, label="95% interval")
+        axes.plot(values, pooled, "o-", color=plots.BLUE, markersize=4)
+        axes.set_ylabel(plots.axis_of(name)[1])
+    for axes, key, name in ((parameters, "parameters", "Parameters"), (latency, "latency_ms", "Latency (ms)")):
+        axes.plot(values, np.array([run.metrics[key] for run in runs], float), "o-", color=plots.BLUE, markersize=4)
         axes.set_ylabel(name)
-    accuracy.set_title(f"{runs[0].title}: {metrics[0]['split']['description']}", loc="left", fontsize=10)
+    scored[0].legend(frameon=False)
+    scored[0].set_title(f"{runs[0].title}: {runs[0].metrics['split']['description']}", loc="left", fontsize=10)
     latency.set_xlabel(keys[0])
     return figure

@@ -1,14 +1,14 @@
-"""Every figure of a run, from its predictions table."""
+"""Every metric of a run, from its predictions table."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torchmetrics.functional import classification
 
-from epinet.evaluation.statistics import accuracy_interval
+from epinet.evaluation.statistics import interval
+from epinet.evaluation.tallies import Outcomes
+from epinet.metrics import AREAS, METRICS, class_area, class_rates, from_confusion, known_mean
 
 
 def verdicts(predictions: pd.DataFrame, classes: Sequence[str], unit: str) -> pd.DataFrame | None:
@@ -28,57 +28,47 @@ def verdicts(predictions: pd.DataFrame, classes: Sequence[str], unit: str) -> pd
     return table
 
 
-def hits_by_group(table: pd.DataFrame) -> pd.DataFrame:
-    """Each group's right rows and rows, weighted as in the pooled accuracy.
-
-    Repeats see the same windows again, so the sizes are scaled to add up to the number of distinct ones.
-    """
-    rows = pd.DataFrame({"hits": (table["label"] == table["predicted"]).to_numpy(float), "size": 1.0})
-    repeats = rows.groupby([table["group"].to_numpy(), table["repeat"].to_numpy()]).sum().groupby(level=0)
-    return repeats.sum() / (len(table) / repeats.mean()["size"].sum())
+def _number(value: Any) -> float | None:
+    return None if np.isnan(value) else float(value)
 
 
-def _share(above: float, below: float) -> float | None:
-    return above / below if below else None
-
-
-def _mean(values: list[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return sum(known) / len(known) if known else None
-
-
-def figures(table: pd.DataFrame, classes: Sequence[str], positive: str) -> dict[str, Any]:
-    """Of two classes, sensitivity, specificity, F1 and AUROC are the positive one's; of more, the mean over all."""
-    truth, predicted = (torch.tensor(pd.Index(classes).get_indexer(table[key])) for key in ("label", "predicted"))
-    scores = classification.multiclass_stat_scores(predicted, truth, len(classes), average=None).tolist()
-    per_class = {}
-    for target, (name, (hits, false_alarms, rejections, misses, support)) in enumerate(
-        zip(classes, scores, strict=True)
-    ):
-        probabilities, belongs = torch.tensor(table[f"p_{name}"].to_numpy()).clamp(0, 1), (truth == target).long()
-        per_class[name] = {
-            "support": support,
-            "precision": _share(hits, hits + false_alarms),
-            "sensitivity": _share(hits, support),
-            "specificity": _share(rejections, rejections + false_alarms),
-            "f1": _share(2 * hits, 2 * hits + false_alarms + misses),
-            "auroc": classification.binary_auroc(probabilities, belongs).item() if 0 < support < len(table) else None,
-        }
-    confusion = classification.multiclass_confusion_matrix(predicted, truth, len(classes))
-    accuracy, grouped = int(confusion.trace()) / len(table), hits_by_group(table)
-    low, high = accuracy_interval(grouped["hits"].to_numpy(), grouped["size"].to_numpy())
-    counted = [per_class[positive]] if len(classes) == 2 else list(per_class.values())
+def outcome_metrics(outcomes: Outcomes, classes: Sequence[str]) -> dict[str, Any]:
+    """Each of `METRICS` with its interval, None where it is undefined; the confusion matrix; and each class's own."""
+    confusion = outcomes.confusions.sum(0).astype(int)
+    support, by_class = confusion.sum(1), class_rates(confusion)
+    for name in AREAS:
+        by_class[name] = np.array(
+            [class_area(name, outcomes.targets == c, scores) for c, scores in enumerate(outcomes.probabilities.T)]
+        )
+    # A model that knows nothing has the class's share of the windows as its precision, at every threshold.
+    by_class["auprc_chance"] = np.where(np.isnan(by_class["auprc"]), np.nan, support / support.sum())
+    metrics: dict[str, Any] = {"count": int(support.sum())}
+    for name in METRICS:
+        value = metrics[name] = _number(
+            known_mean(by_class[name][outcomes.counted])
+            if name in AREAS
+            else from_confusion(name, confusion, outcomes.positive)
+        )
+        metrics[f"{name}_ci"] = None if value is None else list(interval(outcomes.tally(name), value))
     return {
-        "count": len(table),
-        "accuracy": accuracy,
-        "accuracy_ci": [min(low, accuracy), max(high, accuracy)],
-        "balanced_accuracy": _mean([one["sensitivity"] for one in per_class.values()]),
-        **{key: _mean([one[key] for one in counted]) for key in ("sensitivity", "specificity", "f1", "auroc")},
+        **metrics,
+        "auprc_chance": _number(known_mean(by_class["auprc_chance"][outcomes.counted])),
         "confusion": confusion.tolist(),
-        "per_class": per_class,
+        "per_class": {
+            name: {"support": int(support[c]), **{key: _number(values[c]) for key, values in by_class.items()}}
+            for c, name in enumerate(classes)
+        },
     }
 
 
-def summarise(predictions: pd.DataFrame, classes: Sequence[str], positive: str) -> dict[str, Any]:
+def table_metrics(table: pd.DataFrame, classes: Sequence[str], positive: str | None) -> dict[str, Any]:
+    return outcome_metrics(Outcomes.of(table, classes, positive), classes)
+
+
+figures = table_metrics
+
+
+def summarise(predictions: pd.DataFrame, classes: Sequence[str], positive: str | None) -> dict[str, Any]:
+    """The metrics of windows ("segment"), and of records and subjects where each has one label."""
     tables = {"segment": predictions, **{unit: verdicts(predictions, classes, unit) for unit in ("record", "subject")}}
-    return {level: figures(table, classes, positive) for level, table in tables.items() if table is not None}
+    return {level: table_metrics(table, classes, positive) for level, table in tables.items() if table is not None}

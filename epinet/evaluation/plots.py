@@ -1,18 +1,20 @@
 """Plots. They use no pyplot state, and no text in them is read as mathematics."""
 
 import io
-import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from sklearn.metrics import roc_curve
+from sklearn.metrics import precision_recall_curve, roc_curve
 
 from epinet.evaluation.run import Run
+from epinet.evaluation.tables import heading
+from epinet.metrics import AREAS
 from epinet.storage import write_bytes
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d1611a", "#8a8f98"
@@ -69,16 +71,63 @@ def confusion_figure(run: Run) -> Figure:
     return literal(figure)
 
 
+def axis_of(metric: str) -> tuple[int, str]:
+    """The factor to a metric's usual unit, and its axis label."""
+    return (1, heading(metric)) if metric in AREAS else (100, f"{heading(metric)} (%)")
+
+
+def _curve_classes(run: Run) -> dict[str, dict[str, float]]:
+    per_class = run.scores["segment"]["per_class"]
+    names = [run.metrics["positive"]] if run.metrics["positive"] else run.metrics["classes"]
+    return {name: per_class[name] for name in names if per_class[name]["auroc"] is not None}
+
+
 def roc_figure(run: Run) -> Figure:
     figure, axes = canvas()
     axes.plot([0, 1], [0, 1], ":", color=GREY)
     lines, labels = [], []
-    for name in [run.metrics["positive"]] if run.metrics["positive"] else run.metrics["classes"]:
-        if (area := run.metrics["segment"]["per_class"][name]["auroc"]) is not None:
-            lines += axes.plot(*roc_curve(run.predictions["label"] == name, run.predictions[f"p_{name}"])[:2])
-            labels.append(f"{short(name)} ({area:.3f})")
+    for name, own in _curve_classes(run).items():
+        lines += axes.plot(*roc_curve(run.predictions["label"] == name, run.predictions[f"p_{name}"])[:2])
+        labels.append(f"{short(name)} ({own['auroc']:.3f})")
     axes.legend(lines, labels, loc="lower right", frameon=False)
     axes.set(xlabel="1 − specificity", ylabel="Sensitivity")
+    return figure
+
+
+def precision_recall_figure(run: Run) -> Figure:
+    figure, axes = canvas()
+    lines, labels = [], []
+    for name, own in _curve_classes(run).items():
+        precision, recall, _ = precision_recall_curve(
+            run.predictions["label"] == name, run.predictions[f"p_{name}"], drop_intermediate=True
+        )
+        lines += axes.plot(recall, precision, drawstyle="steps-post")
+        axes.axhline(own["auprc_chance"], linestyle=":", color=lines[-1].get_color())
+        labels.append(f"{short(name)} ({own['auprc']:.3f})")
+    axes.legend(lines, labels, loc="lower left", edgecolor="none")
+    axes.set(xlabel="Sensitivity", ylabel="Precision", ylim=(-0.05, 1.05))
+    return figure
+
+
+def events_figure(run: Run) -> Figure | None:
+    """Seizures found against false alarms: pooled at each threshold, and each person at the chosen one."""
+    if not (events := run.metrics.get("events")):
+        return None
+
+    def points(scores: Iterable[Mapping[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
+        values = np.array([(one["false_alarms_per_day"], one["sensitivity"]) for one in scores], float).reshape(-1, 2)
+        return values[:, 0], 100 * values[:, 1]
+
+    figure, axes = canvas(6.4, 3.6)
+    curve = sorted(events.get("curve") or [], key=lambda point: point["threshold"])
+    axes.plot(*points(curve), ".-", color=BLUE, label="pooled, at each threshold")
+    axes.plot(*points(events["subjects"].values()), "o", color=GREY, alpha=0.7, markersize=4, label="each person")
+    axes.plot(*points([events["pooled"]]), "D", color=ORANGE, label="pooled, at the chosen threshold")
+    axes.set_xscale("symlog", linthresh=1)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.set(xlabel="False alarms a day", ylabel="Seizures found (%)", ylim=(-4, 104))
+    axes.set_xlim(-0.08, max(1.1, axes.get_xlim()[1]))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9, columnspacing=1)
     return figure
 
 
@@ -101,34 +150,20 @@ def calibration_figure(run: Run) -> Figure:
 
 
 def folds_figure(run: Run) -> Figure:
-    accuracies = 100 * run.fold_accuracies().to_numpy()
+    factor, label = axis_of(run.metric)
+    values = factor * run.fold_scores()
     figure, axes = canvas()
-    if len(accuracies) > 100:
-        axes.hist(accuracies, bins=20, range=(0, 100), color=BLUE)
-        axes.set(xlabel="Accuracy (%)", ylabel="Folds")
+    if len(values) > 100:
+        axes.hist(values[~np.isnan(values)], bins=20, range=(0, factor), color=BLUE)
+        axes.set(xlabel=label, ylabel="Folds")
         return figure
-    axes.axhspan(*(100 * np.array(run.metrics["segment"]["accuracy_ci"])), color=BLUE, alpha=0.12, linewidth=0)
-    axes.axhline(100 * run.metrics["segment"]["accuracy"], color=BLUE, linewidth=1)
-    axes.plot(accuracies, "o", color=BLUE)
+    if (pooled := run.score()) is not None:
+        axes.axhspan(*(factor * np.array(run.interval())), color=BLUE, alpha=0.12, linewidth=0)
+        axes.axhline(factor * pooled, color=BLUE, linewidth=1)
+    axes.plot(values, "o", color=BLUE)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.set(xlabel="Fold", ylabel="Accuracy (%)")
+    axes.set(xlabel="Fold", ylabel=label)
     return figure
-
-
-def curve_figures(run: Run) -> dict[str, Figure]:
-    """One plot for each quantity that the fits recorded, with a line for each fold."""
-    plots: dict[str, tuple[Figure, Axes]] = {}
-    for file in sorted(run.folder.glob("tensorboard/repeat*/curves.json")):
-        for name, points in json.loads(file.read_text("utf-8")).items():
-            if name not in plots:
-                plots[name] = canvas(height=2.8)
-            steps, values = np.array(points).T
-            plots[name][1].plot(steps, values, color=BLUE, alpha=0.5, linewidth=0.9)
-            is_wide = values.min() > 0 and values.max() > 1e3 * values.min()
-            plots[name][1].set(
-                xlabel="Epoch or step", ylabel=name.replace("_", " "), **({"yscale": "log"} if is_wide else {})
-            )
-    return {name: figure for name, (figure, _) in plots.items()}
 
 
 def trace_figure(window: np.ndarray, channels: Sequence[str], sfreq: float, start_s: float) -> Figure:

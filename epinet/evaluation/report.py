@@ -8,10 +8,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from epinet.evaluation import plots, tables
+from epinet.evaluation.curves import curve_figures
 from epinet.evaluation.metrics import verdicts
 from epinet.evaluation.run import Run, flattened
 from epinet.storage import write_text
-from epinet.terminal import interval, percent
+from epinet.terminal import percent
 
 _MISTAKES = 6
 
@@ -55,10 +56,11 @@ def write_report(run: Run, windows: np.ndarray) -> None:
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
     )
-    environment.filters.update(percent=percent, interval=interval)
+    environment.filters.update(percent=percent)
     drawn = {
         "Confusion matrix, in windows": plots.confusion_figure(run),
         "ROC, with the area under each curve": plots.roc_figure(run),
+        "Precision and recall; chance is dotted": plots.precision_recall_figure(run),
         "Calibration; dots grow with count": plots.calibration_figure(run),
         "The spread over folds": plots.folds_figure(run),
     }
@@ -66,12 +68,17 @@ def write_report(run: Run, windows: np.ndarray) -> None:
         run=run,
         metrics=run.metrics,
         settings=flattened(run.config),
+        lead=tables.lead(run),
         headline=tables.headline(run),
+        headline_note=tables.headline_note(run),
+        events=tables.events(run),
+        events_note=tables.events_note(run),
+        events_plot=(events_plot := plots.events_figure(run)) and _embedded(events_plot),
         per_class=tables.per_class(run),
         per_channel=tables.per_channel(run),
         people=_people(run),
         plots={caption: _embedded(figure) for caption, figure in drawn.items()},
-        curves={name.replace("_", " "): _embedded(figure) for name, figure in plots.curve_figures(run).items()},
+        curves={name.replace("_", " "): _embedded(figure) for name, figure in curve_figures(run.folder).items()},
         mistakes=_mistakes(run, windows),
     )
     write_text(run.folder / "report.html", page)

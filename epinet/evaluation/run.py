@@ -3,12 +3,17 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from epinet.errors import EpinetError
+from epinet.evaluation.metrics import summarise
+from epinet.evaluation.tallies import Outcomes
+from epinet.metrics import DEFAULT_METRIC, TITLES
 from epinet.storage import read_csv, read_json
 
 FORMAT = 1
@@ -53,9 +58,34 @@ class Run:
     def title(self) -> str:
         return f"{self.metrics['model']} on {self.data_title}"
 
-    def fold_accuracies(self) -> pd.Series:
-        table = self.predictions
-        return (table["label"] == table["predicted"]).groupby([table["repeat"], table["fold"]]).mean()
+    @property
+    def metric(self) -> str:
+        """The metric that the run leads with."""
+        return self.metrics.get("metric") or self.config.get("metric") or DEFAULT_METRIC
+
+    @cached_property
+    def scores(self) -> dict[str, dict[str, Any]]:
+        """Each level's metrics. For a run of an earlier release, which stored fewer, they come from its predictions."""
+        if "auprc_ci" in self.metrics["segment"]:
+            return {level: self.metrics[level] for level in self.levels}
+        return summarise(self.predictions, self.metrics["classes"], self.metrics["positive"])
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        return Outcomes.of(self.predictions, self.metrics["classes"], self.metrics["positive"])
+
+    def score(self, metric: str | None = None) -> float | None:
+        """A metric over all held-out windows; by default the run's own."""
+        return self.scores["segment"][metric or self.metric]
+
+    def interval(self, metric: str | None = None) -> list[float] | None:
+        return self.scores["segment"][f"{metric or self.metric}_ci"]
+
+    def fold_scores(self, metric: str | None = None) -> np.ndarray:
+        """The metric in each fold; NaN where it is undefined, as AUROC is on one class."""
+        folds = self.predictions.groupby(["repeat", "fold"]).indices.values()
+        return np.array([self.outcomes.value(metric or self.metric, rows) for rows in folds])
 
     def __repr__(self) -> str:
-        return f"<Run {self.title}, {self.metrics['split']['description']}: {self.metrics['segment']['accuracy']:.2%}>"
+        value = "n/a" if self.score() is None else f"{self.score():.2%}"
+        return f"<Run {self.title}, {self.metrics['split']['description']}: {TITLES[self.metric]} {value}>"

@@ -1,9 +1,11 @@
-"""A run's figures as rows of text, the same for the terminal and the report."""
+"""A run's metrics as rows of text, the same for the terminal and the report."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from epinet import terminal
 from epinet.evaluation.run import Run
+from epinet.metrics import AREAS, METRICS, TITLES
 from epinet.terminal import interval, percent
 
 
@@ -12,35 +14,90 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def _area(auroc: float | None) -> str:
-    return "n/a" if auroc is None else f"{auroc:.3f}"
+def heading(metric: str) -> str:
+    return TITLES[metric][0].upper() + TITLES[metric][1:]
+
+
+def _decimal(value: float | None, places: int = 3) -> str:
+    return "n/a" if value is None else f"{value:.{places}f}"
+
+
+def value_text(metric: str, value: float | None) -> str:
+    """Areas as fractions, all else in percent."""
+    return _decimal(value) if metric in AREAS else percent(value)
+
+
+def interval_text(metric: str, bounds: list[float] | None) -> str:
+    return "n/a" if bounds is None else "–".join(map(_decimal, bounds)) if metric in AREAS else interval(bounds)
+
+
+def lead(run: Run) -> tuple[str, str]:
+    """The run's own metric, and the words that follow it."""
+    metric, segment = run.metric, run.scores["segment"]
+    chance = f"; chance {_decimal(segment['auprc_chance'])}" if metric == "auprc" else ""
+    return (
+        value_text(metric, run.score()) + ("" if metric in AREAS or run.score() is None else "%"),
+        f"{TITLES[metric]} on held-out windows under the {run.metrics['split']['by']} split "
+        f"(95% interval {interval_text(metric, run.interval())}{chance})",
+    )
 
 
 def headline(run: Run) -> Table:
+    """A row for each metric, the run's own first, and two columns for each level."""
+    header, levels = ["Metric"], run.scores.values()
+    for level, one in run.scores.items():
+        header += [f"By {level} (n = {one['count']:,})", "95% CI"]
     rows = []
-    for level in run.levels:
-        one = run.metrics[level]
-        rates = [percent(one[key]) for key in ("balanced_accuracy", "sensitivity", "specificity")]
-        rows.append(
-            [
-                level,
-                f"{one['count']:,}",
-                percent(one["accuracy"]),
-                interval(one["accuracy_ci"]),
-                *rates,
-                _area(one["auroc"]),
-            ]
-        )
-    return Table(["Scored by", "n", "Accuracy", "95% CI", "Balanced", "Sens.", "Spec.", "AUROC"], rows)
+    for metric in dict.fromkeys([run.metric, *METRICS]):
+        pairs = [(value_text(metric, one[metric]), interval_text(metric, one[f"{metric}_ci"])) for one in levels]
+        rows.append([heading(metric), *(cell for pair in pairs for cell in pair)])
+        if metric == "auprc":
+            rows.append(["AUPRC by chance", *(cell for one in levels for cell in (_decimal(one["auprc_chance"]), ""))])
+    return Table(header, rows)
+
+
+def headline_note(run: Run) -> str:
+    basis = f"refer to {run.metrics['positive']}" if run.metrics["positive"] else "are means over the classes"
+    return (
+        f"In percent, except AUROC and AUPRC. Sensitivity, specificity, F1, AUROC and AUPRC {basis}. "
+        "Intervals resample whole groups."
+    )
 
 
 def per_class(run: Run) -> Table:
-    keys = ("precision", "sensitivity", "specificity", "f1")
+    rates, areas = ("precision", "sensitivity", "specificity", "f1"), ("auroc", "auprc", "auprc_chance")
     rows = [
-        [name, f"{one['support']:,}", *(percent(one[key]) for key in keys), _area(one["auroc"])]
-        for name, one in run.metrics["segment"]["per_class"].items()
+        [name, f"{one['support']:,}", *(percent(one[key]) for key in rates), *(_decimal(one[key]) for key in areas)]
+        for name, one in run.scores["segment"]["per_class"].items()
     ]
-    return Table(["Class", "n", "Precision", "Sensitivity", "Specificity", "F1", "AUROC"], rows)
+    return Table(["Class", "n", "Precision", "Sensitivity", "Specificity", "F1", "AUROC", "AUPRC", "by chance"], rows)
+
+
+def _event_row(name: str, scores: Mapping[str, Any]) -> list[str]:
+    counts = [f"{scores[key]:,}" if key in scores else "" for key in ("seizures", "found", "false_alarms")]
+    hours = _decimal(scores["seconds"] / 3600, 1) if scores.get("seconds") else ""
+    rates = [percent(scores.get(key)) for key in ("sensitivity", "precision", "f1")]
+    delay = _decimal(scores["delay_s"], 1) if "delay_s" in scores else ""
+    return [name, hours, *counts, *rates, _decimal(scores.get("false_alarms_per_day"), 2), delay]
+
+
+def events(run: Run) -> Table:
+    """Seizures as events: pooled, as the mean of the people, and for each person."""
+    header = ["Person", "Hours", "Seizures", "Found", "False", "Sensitivity", "Precision", "F1"]
+    header += ["False alarms/day", "Delay (s)"]
+    if not (scores := run.metrics.get("events")):
+        return Table(header, [])
+    rows = [_event_row("pooled", scores | scores["pooled"])]
+    if len(scores["subjects"]) > 1:
+        rows.append(_event_row("mean of people", {key: scores.get(key) for key in scores["pooled"]}))
+        rows += [_event_row(name, own) for name, own in scores["subjects"].items()]
+    return Table(header, rows)
+
+
+def events_note(run: Run) -> str:
+    threshold = (run.metrics.get("events") or {}).get("threshold")
+    chosen = "" if threshold is None else f" The threshold, chosen on training data, is {threshold:.3g}."
+    return f"The detector over each held-out recording, scored by SzCORE's rules.{chosen}"
 
 
 def per_channel(run: Run) -> Table:
@@ -51,14 +108,17 @@ def per_channel(run: Run) -> Table:
 def print_summary(run: Run) -> None:
     metrics, classes = run.metrics, run.metrics["classes"]
     terminal.say(f"\n{run.title}: {metrics['split']['description']} ({metrics['split']['groups']:,} groups)\n")
+    terminal.say(" ".join(lead(run)) + "\n")
     terminal.show_table(*headline(run))
     terminal.show_table(*per_class(run))
     confusion = zip(classes, metrics["segment"]["confusion"], strict=True)
     terminal.show_table(["True \\ predicted", *classes], [[name, *row] for name, row in confusion])
     if "channel_accuracy" in metrics:
         terminal.show_table(*per_channel(run))
-    basis = f"for {metrics['positive']}" if metrics["positive"] else "means over the classes"
-    terminal.say(f"Figures are percentages; sensitivity, specificity and AUROC are {basis}.")
+    terminal.say(headline_note(run))
+    if metrics.get("events"):
+        terminal.say(f"\nSeizure events. {events_note(run)}\n")
+        terminal.show_table(*events(run))
     if metrics["data"]["caveat"]:
         terminal.say(f"Caveat: {metrics['data']['caveat']}")
     terminal.say(f"{metrics['parameters']:,} trained parameters, {metrics['seconds']:.0f} s.")

@@ -14,7 +14,7 @@ def test_the_report_is_whole_and_self_contained(vote_run, cnn_run):
     ):
         page = (run.folder / "report.html").read_text()
         assert all(part in page for part in [*parts, "simulated", "subject split", "Calibration"])
-        assert f"{100 * run.metrics['segment']['accuracy']:.2f}%" in page
+        assert f"{100 * run.metrics['segment']['balanced_accuracy']:.2f}%" in page
         assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
 
 
@@ -42,7 +42,7 @@ def test_only_runs_on_the_same_data_and_folds_are_paired(cli, tmp_path):
     better, worse = runs[pair.better], runs[pair.worse]
     assert {better.folder.name, worse.folder.name} == {"a", "b"}
     assert pair.difference == pytest.approx(
-        better.metrics["segment"]["accuracy"] - worse.metrics["segment"]["accuracy"]
+        better.metrics["segment"]["balanced_accuracy"] - worse.metrics["segment"]["balanced_accuracy"]
     )
     out = cli("compare", "sweep", "--fitted").out
     assert "could be chance" in out and "5 of 6 pairs" in out and "fit spread" in out
