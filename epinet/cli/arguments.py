@@ -37,15 +37,29 @@ def add_overrides(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as for `epinet train`")
 
 
+def add_annotation_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--type-column", metavar="NAME", help="the column of an events file that holds each event's type"
+    )
+    parser.add_argument("--seizure-words", type=as_names, metavar="A,B", help="the event types that are seizures")
+
+
 def recordings_in(paths: Iterable[Path]) -> list[Path]:
-    """The files named, and the recordings under the folders named."""
-    from epinet.io.reader import recordings_under
+    """The files named, and the recordings under the folders named, with a warning of what is passed over."""
+    from epinet.io.folders import list_recordings
+    from epinet.io.kinds import FOLDER_SUFFIXES
 
     files = []
     for path in paths:
-        if not (found := recordings_under(path) if path.is_dir() else [path]):
-            raise EpinetError(f"{path}: holds no recordings.")
-        files += found
+        if not path.is_dir() or path.suffix.lower() in FOLDER_SUFFIXES:
+            files.append(path)
+            continue
+        found = list_recordings(path)
+        if not found.recordings:
+            others = f"; passed over: {found.summary()}" if found.passed_over else ""
+            raise EpinetError(f"{path}: holds no recordings{others}.")
+        found.warn()
+        files += found.recordings
     return files
 
 

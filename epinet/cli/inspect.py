@@ -2,24 +2,42 @@
 
 import argparse
 import json
+from collections import defaultdict
 from pathlib import Path
 
 from epinet import terminal
-from epinet.cli.arguments import add_reading
+from epinet.cli.arguments import add_annotation_options, add_reading
+from epinet.errors import EpinetError, warn
 
-_ANNOTATIONS_SHOWN = 20
+_MOST_SHOWN = 20
+
+
+def _say_some(lines: list[str], what: str) -> None:
+    for line in lines[:_MOST_SHOWN]:
+        terminal.say(line)
+    if len(lines) > _MOST_SHOWN:
+        terminal.say(f"--json lists all {len(lines)} {what}.")
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     parser.add_argument("file", metavar="FILE", type=Path)
     add_reading(parser)
+    add_annotation_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     args = parser.parse_args(arguments)
 
+    from epinet.io.annotations import seizures_of
     from epinet.io.description import describe
     from epinet.io.reader import read_recording
 
-    found = describe(read_recording(args.file, args.sfreq, args.names))
+    recording = read_recording(args.file, args.sfreq, args.names)
+    found = describe(recording)
+    try:
+        seizures = seizures_of(args.file, recording, args.type_column, args.seizure_words).seizures
+        found["seizures"] = [{"onset": seizure.onset, "duration": seizure.duration} for seizure in seizures]
+    except EpinetError as error:
+        warn(str(error))
+        found["seizures"] = None
     if args.json:
         print(json.dumps(found, indent=2))
         return
@@ -37,11 +55,13 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
         for one in found["channels"]
     ]
     terminal.show_table(["Channel", "Matched as", "Hz", "Samples", "Mean (µV)", "SD (µV)"], rows, text_columns=2)
-    if found["left_out"]:
-        terminal.say("Left out as not EEG: " + ", ".join(one["name"] or "(no name)" for one in found["left_out"]))
-    for start, end in found["gaps"]:
-        terminal.say(f"Gap from {start:g} to {end:g} s")
-    for note in found["annotations"][:_ANNOTATIONS_SHOWN]:
-        terminal.say(f"Annotation at {note['onset']:g} s for {note['duration']:g} s: {note['text']}")
-    if len(found["annotations"]) > _ANNOTATIONS_SHOWN:
-        terminal.say(f"--json lists all {len(found['annotations'])} annotations.")
+    by_reason = defaultdict(list)
+    for one in found["left_out"]:
+        by_reason[one["reason"]].append(one["name"] or "(no name)")
+    for reason, names in by_reason.items():
+        terminal.say(f"Left out {', '.join(names)}: {reason}")
+    gaps = [f"Gap from {a:g} to {b:g} s" if b - a > 1e-9 else f"Break at {a:g} s" for a, b in found["gaps"]]
+    _say_some(gaps, "gaps")
+    _say_some([f"Seizure at {s['onset']:g} s for {s['duration']:g} s" for s in found["seizures"] or ()], "seizures")
+    notes = [f"Annotation at {n['onset']:g} s for {n['duration']:g} s: {n['text']}" for n in found["annotations"]]
+    _say_some(notes, "annotations")

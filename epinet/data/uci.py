@@ -21,7 +21,7 @@ _ID_NAMES = ["Unnamed", "Unnamed: 0", "column_a", ""]
 
 
 def _recording(source: str, chunks: np.ndarray, rows: np.ndarray, sfreq: float) -> Recording:
-    """Rows that do not follow on one another are parted by a gap."""
+    """Rows that do not follow on one another are separated by a gap."""
     firsts = np.flatnonzero(np.diff(chunks, prepend=-1) != 1)
     stretches = []
     for first, run in zip(firsts, np.split(rows, firsts[1:]), strict=True):
@@ -49,11 +49,11 @@ class UciDataModule(BonnSetsModule):
 
     def entries(self, problems: list[str]) -> list[Entry]:
         path = self._table_file()
-        table = read_sheet(path, ["X1", "X178", "y"], {"id": _ID_NAMES})
-        if "id" not in table or not set(_SAMPLES) <= set(table):
+        table = read_sheet(path, ["X1"], {"id": _ID_NAMES, "y": []})
+        if not {"id", "y", *_SAMPLES} <= set(table):
             raise EpinetError(
-                f"{path}: needs X1 to X178 and the first column of ids (X21.V1.791), which tell each "
-                "row's record. Use the original table."
+                f"{path}: needs X1 to X178, y and the first column of ids (X21.V1.791), which tell each "
+                "row's record. Use the original table, or data=scalp for any other with a segment in each row."
             )
         ids = table["id"].str.extract(r"^X(\d+)\.(.+)$")
         values = table[_SAMPLES].apply(pd.to_numeric, errors="coerce").to_numpy(float)

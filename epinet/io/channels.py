@@ -1,21 +1,23 @@
 """What a channel's label and unit mean."""
 
+import functools
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_REFERENCES = {"REF", "AVG", "AV", "AVE", "AVERAGE", "AR", "CAR", "LE"}
+_ZERO_FOR_O = {"01": "O1", "02": "O2", "0Z": "OZ"}
+_AVERAGE = re.compile(r"AV[GER]?\d*|AVERAGE|C?AR")
+# A common reference, linked ears or mastoids, and the system references of Micromed and Nihon Kohden.
+_OTHER_REFERENCE = re.compile(r"C?REF\d?|REFERENCE|RF|COM|C?LE|LER|LM|AA|A1\+?A2|M1\+?M2|G2|ORG|0V")
+_TYPE_PREFIX = re.compile(r"^(EEG[\s_.:(-]*|(POL|RAW|[SI]EEG|ECOG)[\s_.:]+)(?=[\w$])")
+_TYPE_SUFFIX = re.compile(r"(?<=\w)([\s_]+(EEG|RAW)|\s*[(\[][UΜM]?V[)\]])$")
 _ELECTRODE = re.compile(
-    r"(N|FP|AF|AFP|AFF|F|FFC|FFT|FT|FC|FCC|FTT|T|C|CCP|TTP|TP|CP|CPP|TPP|P|PPO|PO|POO|O|OI|I|A|M|SP|CB)"
-    r"(Z|[1-9]H?|10H?)"
+    r"(N|FP|AF|AFP|AFF|F|FFC|FFT|FT|FC|FCC|FTT|T|C|CCP|TTP|TP|CP|CPP|TPP|P|PPO|PO|POO|O|OI|I|SP|CB)(Z|[1-9]H?|10H?)"
+    r"|[AM][12]"
 )
-_NOT_EEG = re.compile(
-    r"E[CKOM]G|RESP|FLOW|THOR|ABD|CHEST|CHIN|SNORE|PULSE|PLETH|S[AP]O2|CO2|TEMP(?!ORAL)|STATUS|TRIG|STIM|MARK|EVENT|ANNOT"
-    r"|PHOTIC|GYRO|ACCEL|COUNTER|INTERPOLATED|BATTERY|LABEL|CLASS|TARGET|SEIZURE|SUBJECT|TIME|EPOCH|EXG\d|GSR|VNS"
-    r"|(?<![A-Z])(CQ|LOC|ROC|HR|DC|IBI|STI|ACC|BURSTS|SUPPR)(?![A-Z])|^(REF|Y$)"
-)
+_NUMBERED = re.compile(r"(\D*?)-?(\d+)'?(-.*)?")
 _VOLTAGE = re.compile(r"(|m|milli|u|μ|mc|mu|micro|mikro|n|nano)[ -]?v(olts?)?")
 _PREFIX_TO_MICRO = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}
 _UNNAMED = re.compile(r"CH\d+")
@@ -27,20 +29,91 @@ def microvolts_per(unit: str) -> float | None:
     return _PREFIX_TO_MICRO.get(match[1], 1.0) if match else None
 
 
-def canonical(label: str) -> str:
-    """One spelling for each electrode or bipolar pair: `EEG T3-REF` and `t7` both give `T7`."""
+def _is_position(part: str) -> bool:
+    return bool(_ELECTRODE.fullmatch(_ZERO_FOR_O.get(part, part)))
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _parse(label: str, intracranial: bool) -> tuple[tuple[str, ...], str, str]:
+    """A label's electrodes, its reference suffix, and which copy of a repeated label it is."""
     label, _, copy = unicodedata.normalize("NFKC", label).upper().strip().partition(" #")
-    label = re.sub(r"^EEG[\s_.:-]*(?=\w)", "", label)
-    parts = [part for part in re.split(r"[\s_:.\-–−]+", label) if part]
-    if len(parts) > 1 and parts[-1] in _REFERENCES:
-        parts.pop()
-    return "-".join(_OLD_NAMES.get(part, part) for part in parts) + (f" #{copy}" if copy else "")
+    label = _TYPE_PREFIX.sub("", _TYPE_SUFFIX.sub("", label))
+    parts = [part for part in re.split(r"[\s_:.\-–−/()]+", label) if part]
+    # MNE numbers the copies of a label -0, -1, and pandas the later ones .1, .2.
+    counted = re.search(r"[-.](\d)$", label)
+    if counted and not intracranial and _is_position(parts[0]) and len(parts) > (1 if counted[1] in "01" else 2):
+        number = int(parts.pop())
+        copy = copy or (str(number + 1) if number else "")
+    suffix = ""
+    if len(parts) > 1 and (_AVERAGE.fullmatch(parts[-1]) or _OTHER_REFERENCE.fullmatch(parts[-1])):
+        # G2 is also the second contact of a grid.
+        is_pair = parts[-1] == "G2" and not _is_position(parts[0]) and re.fullmatch(r"G\d+", parts[0])
+        suffix = "" if is_pair else parts.pop()
+    if not intracranial:
+        if len(parts) == 2 and re.search("[/(]", label) and _OLD_NAMES.get(min(parts, key=_is_new)) in parts:
+            parts.pop()
+        if all(map(_is_position, parts)):
+            parts = [_ZERO_FOR_O.get(part, part) for part in parts]
+        parts = [_OLD_NAMES.get(part, part) for part in parts]
+    return tuple(parts), "AVG" if _AVERAGE.fullmatch(suffix) else suffix, copy
+
+
+def _is_new(part: str) -> bool:
+    return part not in _OLD_NAMES
+
+
+def canonical(label: str, intracranial: bool = False) -> str:
+    """One spelling for each electrode or pair: `EEG T3-REF` and `t7` both give `T7`. A depth contact T3 stays T3."""
+    parts, _, copy = _parse(label, intracranial)
+    return "-".join(parts) + (f" #{copy}" if copy else "")
+
+
+def reference(label: str) -> str:
+    """The label's reference suffix, such as REF, LE or AVG; empty for a pair or a bare electrode."""
+    return _parse(label, False)[1]
 
 
 def is_electrode(label: str) -> bool:
     """Whether the label names a 10-5 position, or a pair of them."""
-    parts = canonical(label).partition(" #")[0].split("-")
-    return len(parts) <= 2 and all(_ELECTRODE.fullmatch(part) for part in parts)
+    parts = _parse(label, False)[0]
+    return 0 < len(parts) <= 2 and all(_ELECTRODE.fullmatch(part) for part in parts)
+
+
+def starts_at_electrode(label: str) -> bool:
+    """Whether the label is a 10-5 position against anything: `F7`, `F7-T7`, `F7-CS2`."""
+    parts = _parse(label, False)[0]
+    return is_electrode(label) or (len(parts) == 2 and "-" in label and bool(_ELECTRODE.fullmatch(parts[0])))
+
+
+def stem(label: str) -> str | None:
+    """What stands before a numbered label's number: the shaft, strip or grid of a contact."""
+    match = _NUMBERED.fullmatch("-".join(_parse(label, True)[0]))
+    return match[1] if match else None
+
+
+def look_alikes(labels: Sequence[str]) -> list[bool]:
+    """Which labels read as 10-5 positions but, in this company, are numbered contacts."""
+    series = defaultdict(set)
+    for label in labels:
+        series[stem(label)].add(_parse(label, True)[0][:1])
+    series.pop(None, None)
+    shafts = {name for name, members in series.items() if not all(_is_position(part) for (part,) in members)}
+    if any({(old,), (new,)} <= series["T"] for old, new in (("T3", "T7"), ("T4", "T8"))):
+        shafts.add("T")
+    on_scalp = [label for label in labels if is_electrode(label) and stem(label) not in shafts]
+    has_midline = any(stem(label) is None for label in on_scalp)
+    among_contacts = not has_midline and len(on_scalp) < sum(stem(label) in shafts for label in labels)
+    # 01 and 02 are O1 and O2 only beside other electrodes, and not where 03 follows.
+    if all(stem(label) == "" for label in on_scalp):
+        shafts.add("")
+    elif ("03",) not in series[""]:
+        shafts.discard("")
+    return [starts_at_electrode(label) and (among_contacts or stem(label) in shafts) for label in labels]
+
+
+def keys(labels: Sequence[str]) -> list[str]:
+    """The spellings by which the channels of one recording or model are matched."""
+    return list(map(canonical, labels, look_alikes(labels)))
 
 
 def as_names(given: str | Iterable[object]) -> list[str]:
@@ -57,28 +130,14 @@ def is_unnamed(label: str) -> bool:
 
 
 def is_repeat(label: str) -> bool:
-    return " #" in label
+    return " #" in canonical(label)
 
 
-def distinct(labels: Sequence[str]) -> list[str]:
+def distinct(labels: Sequence[str], matched_as: Sequence[str] | None = None) -> list[str]:
     """Number the later copies of a label: `T8-P8`, `T8-P8 #2`."""
     seen: Counter[str] = Counter()
     names = []
-    for label in labels:
-        seen[canonical(label)] += 1
-        copy = seen[canonical(label)]
-        names.append(label if copy == 1 else f"{label} #{copy}")
+    for label, key in zip(labels, matched_as or keys(labels), strict=True):
+        seen[key] += 1
+        names.append(label if seen[key] == 1 else f"{label} #{seen[key]}")
     return names
-
-
-def eeg_mask(labels: Sequence[str], may_be_voltage: Sequence[bool]) -> list[bool]:
-    """Which channels are EEG. Where some are named as electrodes, the others must at least be marked `EEG`."""
-    possible = [
-        voltage and bool(re.search(r"\w", label)) and not _NOT_EEG.search(canonical(label))
-        for label, voltage in zip(labels, may_be_voltage, strict=True)
-    ]
-    named = [
-        ok and (is_electrode(label) or label.upper().startswith("EEG"))
-        for label, ok in zip(labels, possible, strict=True)
-    ]
-    return named if any(named) else possible

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from epinet.io.channels import canonical
 from epinet.io.recording import Recording, check_finite
 
 
@@ -13,7 +12,7 @@ def _moments(recording: Recording, indices: list[int]) -> list[tuple[float, floa
     """Each signal's mean and population SD at its own rate, merged chunk by chunk (Chan et al. 1979)."""
     counts, means, squares = np.zeros((3, len(indices)))
     for arrays in (arrays for stretch in recording.stretches for arrays in stretch.chunks(indices) if indices):
-        for row, values in enumerate(arrays):
+        for row, values in ((row, values) for row, values in enumerate(arrays) if len(values)):
             check_finite(
                 values, f"{recording.source}: channel {recording.signals[indices[row]].name}", int(counts[row])
             )
@@ -21,12 +20,13 @@ def _moments(recording: Recording, indices: list[int]) -> list[tuple[float, floa
             squares[row] += len(values) * values.var() + shift**2 * counts[row] * share
             means[row] += shift * share
             counts[row] += len(values)
-    return list(zip(means.tolist(), np.sqrt(squares / counts).tolist(), strict=True))
+    return list(zip(means.tolist(), np.sqrt(squares / counts.clip(1)).tolist(), strict=True))
 
 
 def describe(recording: Recording) -> dict[str, Any]:
     eeg = recording.eeg if recording.channels else []
     signals = [recording.signals[index] for index in eeg]
+    late_start = [(0.0, first)] if (first := recording.stretches[0].onset) > 0 else []
     return {
         "format": 1,
         "duration_s": recording.duration,
@@ -34,7 +34,7 @@ def describe(recording: Recording) -> dict[str, Any]:
         "channels": [
             {
                 "name": s.name,
-                "matched_as": canonical(s.name),
+                "matched_as": s.matched_as,
                 "sfreq": s.sfreq,
                 "samples": s.samples,
                 "mean_uv": mean,
@@ -42,7 +42,11 @@ def describe(recording: Recording) -> dict[str, Any]:
             }
             for s, (mean, sd) in zip(signals, _moments(recording, eeg), strict=True)
         ],
-        "left_out": [{"name": s.name, "sfreq": s.sfreq, "unit": s.unit} for s in recording.signals if not s.is_eeg],
-        "gaps": [(a.onset + a.duration, b.onset) for a, b in itertools.pairwise(recording.stretches)],
+        "left_out": [
+            {"name": s.name, "sfreq": s.sfreq, "unit": s.unit, "reason": s.reason}
+            for s in recording.signals
+            if not s.is_eeg
+        ],
+        "gaps": late_start + [(a.onset + a.duration, b.onset) for a, b in itertools.pairwise(recording.stretches)],
         "annotations": [note._asdict() for note in recording.annotations],
     }

@@ -1,110 +1,102 @@
 """The one way in: any supported file to a Recording."""
 
-import dataclasses
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from epinet.errors import EpinetError, listing, warn
-from epinet.io import channels
-from epinet.io.formats.arrays import read_mat, read_npy
+from epinet.io import channels, kinds, sidecars
+from epinet.io.annotations.names import is_annotation_file
+from epinet.io.folders import bids_runs_under, recordings_under
+from epinet.io.formats.arrays import read_arrays
 from epinet.io.formats.edf import read_edf
 from epinet.io.formats.mne_formats import read_with_mne
-from epinet.io.limits import is_litter, read_unpacked
-from epinet.io.recording import Recording, check_rate
-from epinet.io.tables.signal_table import read_signal_table
+from epinet.io.kinds import EDF_SUFFIXES, SUFFIXES, bare_name, format_suffix
+from epinet.io.recording import Recording, check_rate, settled
+from epinet.io.tables.signal_table import read_table_file
 
-EDF_SUFFIXES = (".edf", ".bdf", ".rec")
-_TABLES = (".txt", ".csv", ".tsv", ".asc")
-_MNE = (".vhdr", ".set", ".fif")
-SUFFIXES = (*EDF_SUFFIXES, *_TABLES, ".mat", ".npy", *_MNE)
-_COMPANIONS = {".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
-_NOT_RECORDINGS = ("readme", "license", "changes", "manifest", "participants", "predictions", "metadata")
-_SIDECARS = ("events", "channels", "electrodes", "scans", "sessions")
-
-
-def format_suffix(path: Path) -> str:
-    """The lower-case extension, looking through `.gz`."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def bare_name(path: Path) -> str:
-    return path.name[: len(path.name.lower().removesuffix(".gz")) - len(format_suffix(path))]
+__all__ = [
+    "EDF_SUFFIXES", "SUFFIXES", "bare_name", "bids_runs_under", "companion_files", "format_suffix", "read_recording",
+    "recordings_under",
+]  # fmt: skip
 
 
 def companion_files(path: Path) -> list[Path]:
-    """The file, and those beside it that hold the rest of its recording."""
-    beside = [path.with_suffix(suffix) for suffix in _COMPANIONS.get(format_suffix(path), ())]
-    return [path, *(file for file in beside if file.is_file())]
+    """The file, and the others that its recording is read from."""
+    if path.is_dir():
+        return [*sorted(filter(Path.is_file, path.rglob("*"))), *sidecars.sidecar_files(path)]
+    header = kinds.file_to_open(path)
+    rest = kinds.beside(header, kinds.COMPANIONS.get(format_suffix(header), ()))
+    return list(dict.fromkeys([path, header, *rest, *sidecars.sidecar_files(path)]))
 
 
-def recordings_under(folder: Path) -> list[Path]:
-    """Every recording in the folder and below it, without manifests, notes and BIDS sidecars."""
-    found, visited = [], set()
-    for parent, folders, files in os.walk(folder, followlinks=True):
-        visited.add(os.path.realpath(parent))
-        folders[:] = [f for f in folders if not is_litter(f) and os.path.realpath(Path(parent, f)) not in visited]
-        for path in (Path(parent, name) for name in files if not is_litter(name)):
-            stem, suffix = bare_name(path).lower(), format_suffix(path)
-            is_note = suffix in _TABLES and (stem in _NOT_RECORDINGS or stem.rpartition("_")[2] in _SIDECARS)
-            if suffix in SUFFIXES and not is_note:
-                found.append(path)
-    return sorted(found)
-
-
-def bids_runs_under(folder: Path) -> list[Path]:
-    return [path for path in recordings_under(folder) if bare_name(path).endswith("eeg")]
-
-
-def _read(path: Path, sfreq: float | None) -> Recording:
+def _read(path: Path, sfreq: float | None, names: Sequence[str] | None) -> Recording:
     suffix = format_suffix(path)
-    if suffix in _TABLES:
-        return read_signal_table(read_unpacked(path), path, sfreq)
-    if path.suffix.lower() == ".gz" and suffix != ".fif":
+    if path.suffix.lower() == ".gz" and suffix not in (".fif", *kinds.TEXT_SUFFIXES):
         raise EpinetError(f"{path}: only text tables and FIF are read gzipped. Unpack it first.")
-    if suffix in EDF_SUFFIXES:
-        return read_edf(path)
-    if suffix in _MNE:
-        return read_with_mne(path)
-    return read_mat(path, sfreq) if suffix == ".mat" else read_npy(path, sfreq)
+    if suffix in kinds.TABLE_SUFFIXES:
+        return read_table_file(path, sfreq, names)
+    if suffix in kinds.ARRAY_SUFFIXES:
+        return read_arrays(path, sfreq, names)
+    return read_edf(path) if suffix in EDF_SUFFIXES else read_with_mne(path)
 
 
 def _named(recording: Recording, names: Sequence[str]) -> Recording:
-    if not all(channels.is_unnamed(signal.name) for signal in recording.signals):
-        own = [signal.name for signal in recording.signals]
-        if list(map(channels.canonical, names)) != list(map(channels.canonical, own)):
+    """Name all unnamed channels, or just those that look like EEG."""
+    signals = list(recording.signals)
+    if not all(channels.is_unnamed(signal.name) for signal in signals):
+        own = [signal.name for signal in signals]
+        if not set(channels.keys(names)) <= set(channels.keys(own)) or len(names) < len(recording.channels) == len(own):
             warn(f"{recording.source}: names its channels {listing(own)}, which is used instead of the names given.")
         return recording
-    if len(names) != len(recording.signals):
-        raise EpinetError(
-            f"{recording.source}: has {len(recording.signals)} channels but {len(names)} names were given."
-        )
-    is_eeg = channels.eeg_mask(names, [True] * len(names))
-    signals = (
-        dataclasses.replace(signal, name=name, is_eeg=eeg)
-        for signal, name, eeg in zip(recording.signals, channels.distinct(names), is_eeg, strict=True)
-    )
-    return dataclasses.replace(recording, signals=tuple(signals))
+    indices = [index for index, signal in enumerate(signals) if signal.is_eeg or len(names) == len(signals)]
+    if len(names) != len(indices):
+        raise EpinetError(f"{recording.source}: has {len(indices)} channels but {len(names)} names were given.")
+    for index, name in zip(indices, names, strict=True):
+        reason = "" if channels.is_electrode(name) else signals[index].reason
+        signals[index] = replace(signals[index], name=name, is_eeg=not reason, reason=reason)
+    return replace(recording, signals=tuple(signals))
+
+
+def _with_assumed_units(recording: Recording) -> Recording:
+    """EEG whose header has a field for the unit, but no voltage in it, is taken to be in µV."""
+    assumed = [signal for signal in recording.signals if signal.is_eeg and signal.unit != "µV"]
+    for unit in dict.fromkeys(signal.stated_unit for signal in assumed):
+        names = listing(signal.name for signal in assumed if signal.stated_unit == unit)
+        cause = f"the unit {unit!r} of {names} is unknown" if unit else f"no unit is stated for {names}"
+        warn(f"{recording.source}: {cause}; read as µV.")
+    return replace(recording, signals=tuple(replace(s, unit="µV") if s.is_eeg else s for s in recording.signals))
 
 
 def read_recording(
     path: str | os.PathLike[str], sfreq: float | None = None, names: Sequence[str] | None = None
 ) -> Recording:
-    """Read a file. `sfreq` and `names` serve only where the file itself does not say."""
+    """Read a file. `sfreq` and `names` serve only where the file and its sidecars do not say."""
     path = Path(path).expanduser()
     if sfreq is not None:
         check_rate(path, sfreq)
-    if not path.is_file():
+    if not (path.is_file() or (path.is_dir() and format_suffix(path) in kinds.FOLDER_SUFFIXES)):
         raise EpinetError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}.")
-    if format_suffix(path) not in SUFFIXES:
-        raise EpinetError(f"{path}: is of no known format. epinet reads {listing(SUFFIXES, 20)}.")
+    path = kinds.file_to_open(path)
+    if is_annotation_file(path):
+        raise EpinetError(f"{path}: holds annotations, not EEG. Give the recording that it belongs to.")
+    if not kinds.has_known_format(path):
+        raise EpinetError(
+            f"{path}: is of no known format. Convert it to EDF or CSV, or rename it if it is one of "
+            f"{listing(SUFFIXES, 22)}."
+        )
     try:
-        if path.stat().st_size == 0:
+        if path.is_file() and path.stat().st_size == 0:
             raise EpinetError(f"{path}: is empty.")
-        recording = _read(path, sfreq)
+        described = sidecars.stated_rate(path)
+        recording = _read(path, described or sfreq, names)
+        recording = _named(recording, names) if names else recording
+        recording = _with_assumed_units(settled(sidecars.with_sidecars(recording, path)))
     except OSError as error:
         raise EpinetError(f"{path}: cannot be read: {error.strerror or error}.") from error
-    if sfreq and recording.channels and not math.isclose(sfreq, recording.sfreq, rel_tol=1e-3):
-        warn(f"{path}: states {recording.sfreq:g} Hz, which is used instead of the {sfreq:g} Hz given.")
-    return _named(recording, names) if names else recording
+    for rate, origin in ((sfreq, "given"), (described, "in its JSON sidecar")):
+        if rate and recording.channels and not math.isclose(rate, recording.sfreq, rel_tol=1e-3):
+            warn(f"{path}: states {recording.sfreq:g} Hz, which is used instead of the {rate:g} Hz {origin}.")
+    return recording

@@ -2,46 +2,26 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import NamedTuple
 
 import numpy as np
 
 from epinet.errors import EpinetError, listing, warn
+from epinet.io import behaviour, gaps
 from epinet.io import channels as labels
 from epinet.io.limits import MAX_CHANNELS, MAX_SFREQ, MIN_SFREQ
 from epinet.io.resampling import Resampler
+from epinet.io.selection import select
+from epinet.io.signals import CHUNK_VALUES, Annotation, Signal, Span, Stretch, one_rate_reader
 
-CHUNK_VALUES = 1 << 21
+__all__ = [
+    "CHUNK_VALUES", "Annotation", "MissingRateError", "Recording", "Signal", "Stretch",
+    "check_finite", "check_rate", "draft", "from_array", "settled",
+]  # fmt: skip
+
 _MAX_MICROVOLTS = 1e12
-
-
-class Annotation(NamedTuple):
-    onset: float
-    duration: float
-    text: str
-
-
-@dataclass(frozen=True)
-class Signal:
-    """One channel of a file, EEG or not. Voltages are read in µV, anything else in its own unit."""
-
-    name: str
-    sfreq: float
-    samples: int
-    unit: str
-    is_eeg: bool
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """A part without gaps. `chunks` takes signal indices and yields one array for each, at its own rate."""
-
-    onset: float
-    duration: float
-    chunks: Callable[[Sequence[int]], Iterator[list[np.ndarray]]]
 
 
 @dataclass(frozen=True)
@@ -66,7 +46,8 @@ class Recording:
         indices = [index for index, signal in enumerate(self.signals) if signal.is_eeg]
         if not indices:
             raise EpinetError(
-                f"{self.source}: none of its channels is EEG ({listing(self.left_out)}). Name the channels to use."
+                f"{self.source}: none of its channels is EEG ({listing(self.left_out)}); `epinet inspect` says why. "
+                "Name the channels to use with data.channels or --channel."
             )
         return indices
 
@@ -91,22 +72,35 @@ class Recording:
         """The indices of the signals with these names. A lone channel matches where either side has no name."""
         if len(names) == 1 and len(self.channels) == 1 and any(map(labels.is_unnamed, [*names, *self.channels])):
             return self.eeg
-        found = {labels.canonical(signal.name): index for index, signal in enumerate(self.signals)}
-        if missing := [name for name in names if labels.canonical(name) not in found]:
+        matched = {signal.matched_as: index for index, signal in enumerate(self.signals)}
+        contacts = {signal.matched_as: index for index, signal in enumerate(self.signals) if signal.intracranial}
+        scalp = {key: index for key, index in matched.items() if key not in contacts}
+        found = [
+            contacts.get(labels.canonical(name, intracranial=True), scalp.get(key, scalp.get(labels.canonical(name))))
+            for name, key in zip(names, labels.keys(names), strict=True)
+        ]
+        if missing := [name for name, index in zip(names, found, strict=True) if index is None]:
             has = listing(self.channels or self.left_out, 24)
             is_nameless = all(labels.is_unnamed(signal.name) for signal in self.signals)
-            mend = " Name its channels, with --names or `epinet.read(…, names=…)`." if is_nameless else ""
-            raise EpinetError(f"{self.source}: lacks the channels {listing(missing, 24)}; it has {has}.{mend}")
-        for name in names:
-            if labels.canonical(name) + " #2" in found:
+            fix = " Name its channels, with --names or `epinet.read(…, names=…)`." if is_nameless else ""
+            raise EpinetError(f"{self.source}: lacks the channels {listing(missing, 24)}; it has {has}.{fix}")
+        indices = [index for index in found if index is not None]
+        for name, index in zip(names, indices, strict=True):
+            if self.signals[index].matched_as + " #2" in matched:
                 warn(f"The channel {name} occurs more than once in a file; the first is used.")
-        return [found[labels.canonical(name)] for name in names]
+        return indices
+
+    def _resampler(self, signal: Signal, sfreq: float) -> Resampler:
+        try:
+            return Resampler(signal.sfreq, sfreq)
+        except EpinetError as error:
+            raise EpinetError(f"{self.source}: channel {signal.name}: {error}") from error
 
     def stream(self, stretch: Stretch, indices: Sequence[int], sfreq: float) -> Iterator[np.ndarray]:
         """Yield (channels, time) chunks of these signals, all at `sfreq`."""
         rates = [self.signals[index].sfreq for index in indices]
         rows = {rate: [row for row, own in enumerate(rates) if own == rate] for rate in rates}
-        resamplers = {rate: Resampler(rate, sfreq) for rate in rows}
+        resamplers = {rate: self._resampler(self.signals[indices[own[0]]], sfreq) for rate, own in rows.items()}
         waiting = {rate: np.empty((len(rows[rate]), 0)) for rate in rows}
 
         def advance(arrays: list[np.ndarray], last: bool) -> np.ndarray:
@@ -134,7 +128,7 @@ def check_finite(values: np.ndarray, where: str, position: int = 0) -> None:
         first = np.argwhere(~usable)[0]
         raise EpinetError(
             f"{where} has NaN, infinite or absurdly large values, first at sample "
-            f"{position + first[-1] + 1} ({values[tuple(first)]}). Mend or cut out that part."
+            f"{position + first[-1] + 1} ({values[tuple(first)]}). Fix or remove those samples."
         )
 
 
@@ -153,37 +147,59 @@ def check_rate(source: object, sfreq: object) -> None:
         )
 
 
-def from_array(
-    source: object,
-    values: np.ndarray,
-    sfreq: float | None,
-    names: Sequence[str] | None = None,
+def draft(
+    source: object, values: np.ndarray, sfreq: float | None, names: Sequence[str] | None = None, unit: str = ""
 ) -> Recording:
-    """A Recording of (channels, time) values in µV."""
-    if values.ndim not in (1, 2) or values.dtype.kind not in "iuf" or values.size == 0:
+    """Every channel of (channels, time) values, or of (trials, channels, time) with a stretch for each trial."""
+    if values.ndim not in (1, 2, 3) or values.dtype.kind not in "iuf" or values.size == 0:
         raise EpinetError(
             f"{source}: holds a {values.dtype} array of shape {values.shape}, not channels × samples of real numbers."
         )
-    values = np.atleast_2d(values)
-    count, length = values.shape
+    trials = values[(None,) * (3 - values.ndim)]
+    _, count, length = trials.shape
     if count > MAX_CHANNELS:
         raise EpinetError(f"{source}: has {count:,} channels, over the limit of {MAX_CHANNELS}. Is it transposed?")
     if names is not None and len(names) != count:
         raise EpinetError(f"{source}: has {count} channels but {len(names)} channel names.")
-    names = labels.unnamed(count) if names is None else labels.distinct(names)
-    is_eeg = labels.eeg_mask(names, [True] * count)
-    for row in np.flatnonzero(is_eeg):
-        check_finite(values[row], f"{source}: channel {names[row]}")
     if sfreq is None:
         raise MissingRateError(source, length)
     check_rate(source, sfreq)
-    step = max(1, CHUNK_VALUES // count)
-    if any(is_eeg) and 0 < np.ptp(values[is_eeg, :step].astype(float), axis=1).max() < 0.05:
-        warn(f"{source}: its values span under 0.05 and are read as µV. If they are volts, multiply them by 1e6.")
+    rate, scale = float(sfreq), labels.microvolts_per(unit) or 1.0
 
-    def chunks(indices: Sequence[int]) -> Iterator[list[np.ndarray]]:
-        for begin in range(0, length, step):
-            yield [values[index, begin : begin + step].astype(np.float64) for index in indices]
+    def block(trial: np.ndarray, indices: Sequence[int], first: int, stop: int) -> np.ndarray:
+        return np.multiply(trial[list(indices), first:stop], scale, dtype=np.float64)
 
-    signals = tuple(Signal(name, float(sfreq), length, "µV", eeg) for name, eeg in zip(names, is_eeg, strict=True))
-    return Recording(str(source), signals, (Stretch(0.0, length / sfreq, chunks),))
+    signals = (
+        Signal(name, rate, length * len(trials), "µV", stated_unit=unit)
+        for name in (labels.unnamed(count) if names is None else names)
+    )
+    readers = (one_rate_reader(functools.partial(block, trial), rate, count) for trial in trials)
+    spans = (Span(read, 0.0, length / rate, values.dtype.kind == "f") for read in readers)
+    return Recording(str(source), tuple(signals), tuple(span.at(n * length / rate) for n, span in enumerate(spans)))
+
+
+def settled(recording: Recording) -> Recording:
+    """The last steps for every format: choose the EEG channels, find the gaps, and check the amplitude."""
+    source = recording.source
+
+    def beginning(stretches: Sequence[Stretch], indices: list[int]) -> list[np.ndarray]:
+        return next(max(stretches, key=lambda stretch: stretch.duration).chunks(indices))
+
+    signals = select(
+        source, recording.signals, lambda index: behaviour.reason_in_values(*beginning(recording.stretches, [index]))
+    )
+    fastest = max([signal.sfreq for signal in signals if signal.is_eeg] or [signals[0].sfreq])
+    stretches, annotations = gaps.split_at_boundaries(source, recording.stretches, recording.annotations, fastest)
+    signals, stretches = gaps.split_at_missing(source, signals, stretches)
+    if eeg := [index for index, signal in enumerate(signals) if signal.is_eeg]:
+        behaviour.warn_of_amplitude(source, beginning(stretches, eeg))
+    return replace(recording, signals=signals, stretches=stretches, annotations=annotations)
+
+
+def from_array(
+    source: object, values: np.ndarray, sfreq: float | None, names: Sequence[str] | None = None
+) -> Recording:
+    """A Recording of (channels, time) values in µV."""
+    if values.ndim > 2:
+        raise EpinetError(f"{source}: has shape {values.shape}, not channels × samples. Give one trial at a time.")
+    return settled(draft(source, values, sfreq, names))

@@ -4,7 +4,7 @@ import pytest
 
 import epinet
 from epinet import EpinetError, EpinetWarning
-from epinet.io.formats import edf
+from epinet.io.formats import edf_records
 from tests.helpers import eeg, write_edf, write_edf_with_gap
 
 NAMES = ["EEG FP1-REF", "T3"]
@@ -54,7 +54,7 @@ def test_units_in_any_spelling(clean, unit, factor):
 
 def test_unknown_record_count_trailing_bytes_and_small_chunks_change_nothing(clean, monkeypatch):
     expected, content = epinet.read(clean).samples, clean.read_bytes()
-    monkeypatch.setattr(edf, "CHUNK_VALUES", 900)
+    monkeypatch.setattr(edf_records, "CHUNK_VALUES", 900)
     np.testing.assert_array_equal(epinet.read(patched(clean, 236, b"-1      ")).samples, expected)
     clean.write_bytes(content + b"\0" * 77)
     np.testing.assert_array_equal(epinet.read(clean).samples, expected)

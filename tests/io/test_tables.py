@@ -97,19 +97,14 @@ def test_the_rate_is_read_from_a_title_or_asked_for(tmp_path):
         ("\n \n", "empty"),
         ("hello\nworld\n", "no column of numbers"),
         (b"\x89PNG\0\0\0\1" * 9 + b"\xff" * 50, "binary"),
-        ("1\n2\nNaN\n4\n", "line 3.*NaN"),
-        ("NaN\n2\n3\n4\n", "line 1.*NaN"),
         ("1\n2\noops\n4\n5\n6\n7\n", "line 3: 'oops'"),
         ("Fp1,Cz\n#DIV/0!,1.5\n" + "2.5,3.5\n" * 5, "line 2: '#DIV/0!'"),
         ("Fp1\n#REF!\n" + "2.5\n" * 5, "line 2: '#REF!'"),
         ("Fp1,Cz\n" + "2.5,3.5\n" * 5 + "#VALUE!,1.5\n", "line 7: '#VALUE!'"),
-        ("Fp1,Cz\n" + "2.5,3.5\n" * 5 + "#N/A,1.5\n", "line 7.*NaN"),
         ("Fp1,Cz\n1.5,x\n" + "2.5,3.5\n" * 5, "line 2: 'x'"),
-        ("Fp1,Cz\n1.5,2.5\n1.5,\n" + "2.5,3.5\n" * 5, "line 3"),
         ("Fp1,Cz\n1.5,2.5\n1.5,2.5,3.5\n" + "2.5,3.5\n" * 5, "line 3 has 3 cells"),
         ("12,5\n13,25\n-4,5\n", "two columns or one number"),
         ("Fp1;Cz\n998;1\n1.002;2\n12;3\n", "decimals or thousands"),
-        (TIMED.drop(TIMED.index[50:60]).to_csv(), "uneven, most at line 52"),
         (FRAME.T.to_csv(header=False, index=False), "channels or separate windows"),
         (GZIPPED[:-20], "cut short"),
     ],
@@ -135,12 +130,6 @@ def test_a_row_under_the_header_does_not_take_its_place(tmp_path, second_row):
     (tmp_path / "a.csv").write_text(TIMED.to_csv().replace("\n", f"\n{second_row}\n", 1))
     recording = epinet.read(tmp_path / "a.csv")
     assert (recording.channels, recording.sfreq) == (["Fp1", "Cz"], 200)
-
-
-def test_a_missing_time_is_named(tmp_path):
-    (tmp_path / "a.csv").write_text(TIMED.to_csv().replace("\n0.0,", "\nNaN,"))
-    with pytest.raises(EpinetError, match="line 2: the time is empty"):
-        epinet.read(tmp_path / "a.csv")
 
 
 def test_a_stray_byte_leaves_the_other_names_whole():

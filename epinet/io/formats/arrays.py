@@ -1,92 +1,181 @@
-"""NumPy and MATLAB files."""
+"""NumPy and MATLAB files: a recording, a FieldTrip struct, or a set of trials."""
 
-import struct
-import zlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 
-from epinet.errors import EpinetError, listing
-from epinet.io import channels
-from epinet.io.limits import check_size
-from epinet.io.recording import Recording, from_array
+from epinet.errors import EpinetError, listing, warn
+from epinet.io import behaviour, channels, statements
+from epinet.io.formats.fields import Fields, load_fields, load_npy
+from epinet.io.recording import Recording, draft
+from epinet.io.tables.timing import rate_of
+from epinet.io.trials import LABEL_KEYS, SHORTEST_TRIAL, SUBJECT_KEYS, Trials, check_orientation
 
-_DATA_NAMES = ("data", "eeg", "signal", "signals", "x", "val")
-_TIME_NAMES = ("t", "time", "times")
-_RATE_NAMES = ("fs", "sfreq", "srate", "fsample", "freq", "samplingrate", "samplerate", "samplingfrequency")
-_LABEL_NAMES = ("channels", "chnames", "channelnames", "labels", "label", "chanlocs")
-_MAT_HEADER_BYTES, _MAT_COMPRESSED = 128, 15
-
-
-def _time_last(values: np.ndarray) -> np.ndarray:
-    values = values.squeeze()
-    return values.T if values.ndim == 2 and values.shape[0] > values.shape[1] else values
+_DATA_NAMES = ("data", "eeg", "signal", "signals", "x", "val", "trial", "trials", "epochs", "segments", "eegdata")
+_TIME_NAMES = ("t", "time", "times", "timestamps")
+_CHANNEL_NAMES = ("channels", "chnames", "channelnames", "channellabels", "names", "labels", "label", "chanlocs")
+_FIX = "Save windows as (trials, channels, time) or with their labels as y; name channels with --names."
 
 
-def read_npy(path: Path, sfreq: float | None) -> Recording:
-    try:
-        values = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, OverflowError, SyntaxError) as error:
-        raise EpinetError(f"{path}: is not a whole .npy array of plain numbers ({error}).") from error
-    return from_array(path, _time_last(values), sfreq)
+def _is_numbers(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size > 1
 
 
-def _check_mat_size(path: Path) -> None:
-    """Measure what the compressed variables expand to, without keeping it."""
-    stored, loaded = path.stat().st_size, 0
-    check_size(path, stored, stored)
-    with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(_MAT_HEADER_BYTES)[-2:])
-        while order and len(tag := file.read(8)) == 8:
-            kind, length = struct.unpack(order + "II", tag)
-            pending, inflater = file.read(min(length, stored)), zlib.decompressobj()
-            while kind == _MAT_COMPRESSED and pending:
-                loaded += len(inflater.decompress(pending, 1 << 24))
-                check_size(path, loaded, stored)
-                pending = inflater.unconsumed_tail
-
-
-def _leaves(struct_fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in struct_fields.items():
-        if isinstance(value, dict):
-            yield from _leaves(value)
-        elif not name.startswith("__"):
-            yield name.lower().replace("_", ""), value
-
-
-def _label_list(value: Any) -> list[str] | None:
-    items = [item.get("labels") if isinstance(item, dict) else item for item in np.atleast_1d(value).ravel()]
+def _texts(value: Any) -> list[str] | None:
+    items = value if isinstance(value, list) else np.atleast_1d(value).ravel()
+    items = [item.get("labels") if isinstance(item, dict) else item for item in items]
+    items = [item.decode("latin-1") if isinstance(item, bytes) else item for item in items]
     return [str(item).strip() for item in items] if items and all(isinstance(item, str) for item in items) else None
 
 
-def read_mat(path: Path, sfreq: float | None) -> Recording:
-    try:
-        if scipy.io.matlab.matfile_version(path)[0] == 2:
-            raise EpinetError(f"{path}: is a MATLAB 7.3 file. Save it again with save(..., '-v7').")
-        _check_mat_size(path)
-        leaves = list(_leaves(scipy.io.loadmat(path, simplify_cells=True)))
-    except EpinetError:
-        raise
-    except Exception as error:  # SciPy raises many kinds for a damaged file.
-        raise EpinetError(f"{path}: is not a MATLAB file, or is damaged ({error}).") from error
-    matrices = [
-        (name, value) for name, value in leaves
-        if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size > 1 and name not in _TIME_NAMES
-    ]  # fmt: skip
-    chosen = [matrix for matrix in matrices if matrix[0] in _DATA_NAMES] or matrices
+def _names(fields: Fields, counts: Sequence[int]) -> list[str] | None:
+    """The first list of channel names that fits one of these lengths; else the first."""
+    named = (
+        _texts(value) for key in _CHANNEL_NAMES for name, value in fields if name == key and not _is_numbers(value)
+    )
+    lists = [names for names in named if names and 2 * len(set(names)) > len(names)]
+    return next((names for names in lists if len(names) in counts), lists[0] if lists else None)
+
+
+def _unit(path: Path, fields: Fields) -> str:
+    stated = [_texts(value) or [] for name, value in fields if statements.is_unit_key(name)]
+    units = {channels.microvolts_per(unit): unit for unit in itertools.chain(*stated) if channels.microvolts_per(unit)}
+    if len(units) > 1:
+        raise EpinetError(f"{path}: states several units ({listing(units.values())}). Convert all channels to one.")
+    return next(iter(units.values()), "")
+
+
+def _rate(path: Path, fields: Fields, length: int) -> float | None:
+    numbers = [(name, np.ravel(value)) for name, value in fields if isinstance(value, int | float | np.number)]
+    rates = [rate for name, value in numbers if (rate := statements.rate_in_field(name, float(value[0].real)))]
+    if len({round(rate, 3) for rate in rates}) > 1:
+        raise EpinetError(f"{path}: states several sampling rates ({listing(rates)}). Keep one, named `fs`.")
+    times = [value for name, value in fields if name in _TIME_NAMES and _is_numbers(value) and value.size == length]
+    return rates[0] if rates else rate_of(times[0].ravel().real.astype(float)) if times else None
+
+
+def _matrix(path: Path, fields: Fields) -> np.ndarray:
+    matrices = [(name, value) for name, value in fields if _is_numbers(value) and name not in _TIME_NAMES]
+    others = [matrix for matrix in matrices if matrix[0] not in (*LABEL_KEYS, *SUBJECT_KEYS)]
+    chosen = [matrix for matrix in matrices if matrix[0] in _DATA_NAMES] or others or matrices
     if len(chosen) != 1:
         found = listing(name for name, _ in chosen) or "none"
         raise EpinetError(f"{path}: needs one matrix of samples, and has {found}. Name the right one `data`.")
-    rates = [float(value) for name, value in leaves if name in _RATE_NAMES and isinstance(value, int | float)]
-    if len(set(rates)) > 1:
-        raise EpinetError(f"{path}: states several sampling rates ({listing(rates)}). Keep one, named `fs`.")
-    named = (_label_list(value) for key in _LABEL_NAMES for name, value in leaves if name == key)
-    names = next(filter(None, named), None)
-    values = _time_last(chosen[0][1])
-    units = [value for name, value in leaves if name in ("unit", "units") and isinstance(value, str)]
-    if units:
-        values = values * (channels.microvolts_per(units[0]) or 1.0)
-    return from_array(path, values, rates[0] if rates else sfreq, names)
+    return chosen[0][1]
+
+
+def _lists(path: Path, fields: Fields, samples: np.ndarray) -> dict[str, np.ndarray]:
+    """Every list in the file; for X.npy also y.npy and groups.npy beside it."""
+    if path.suffix.lower() == ".npy" and (ending := path.stem[1:])[:1] in ("", "_", "-") and path.stem[0] in "Xx":
+        stems = [stem for stem in ("Y", *LABEL_KEYS, *SUBJECT_KEYS) if (path.parent / f"{stem}{ending}.npy").is_file()]
+        fields = [(stem.lower(), load_npy(path.parent / f"{stem}{ending}.npy")) for stem in stems]
+    lists = {}
+    for name, value in fields:
+        if isinstance(value, list) and all(np.isscalar(item) for item in value):
+            value = np.array(value)
+        if isinstance(value, np.ndarray) and value is not samples and name not in _TIME_NAMES:
+            is_one_hot = name in LABEL_KEYS and value.ndim == 2 and min(value.shape) > 1 and _is_numbers(value)
+            if is_one_hot and np.isin(value, (0, 1)).all() and (value.sum(axis=1) == 1).all():
+                value = value.argmax(axis=1)
+            if value.squeeze().ndim == 1:
+                lists[name] = value.ravel()
+    return lists
+
+
+def _trial_axis(path: Path, values: np.ndarray, counts: list[int], names: list[str] | None) -> int | None:
+    """The axis along which the trials lie, or None for one recording. `counts` are the lengths of lists of labels."""
+    labelled = [axis for axis, length in enumerate(values.shape) if length in counts]
+    if values.ndim == 2:
+        # A label for each sample of a recording makes no trials.
+        axes = [a for a in labelled if values.shape[1 - a] >= SHORTEST_TRIAL and behaviour.time_axis(values) != a]
+        is_named = names is not None and len(names) in values.shape
+        return axes[0] if axes and not is_named else None
+    is_matlab = path.suffix.lower() == ".mat"
+    if len(labelled) > 1 and is_matlab and not (names and values.shape.count(len(names)) == 1):
+        raise EpinetError(f"{path}: in its shape {values.shape}, two axes are as long as the labels. Save it as .npz.")
+    # MATLAB's habit is (channels, time, trials), and Python's (trials, channels, time).
+    last_is_trials = values.shape[2] != max(values.shape) and (is_matlab or bool(names and len(names) == len(values)))
+    return labelled[0] if labelled else 2 if last_is_trials else 0
+
+
+def _time_last(values: np.ndarray, names: Sequence[str] | None) -> np.ndarray:
+    """Of the last two axes, the channels are the one that the names fit, or else the shorter."""
+    if values.ndim < 2 or (names and len(names) == values.shape[-2]):
+        return values
+    is_turned = (names and len(names) == values.shape[-1]) or values.shape[-2] > values.shape[-1]
+    return values.swapaxes(-1, -2) if is_turned else values
+
+
+def _as_trials(path: Path, fields: Fields, label_keys: Sequence[str]) -> Trials | None:
+    stored = _matrix(path, fields)
+    values = stored if stored.ndim == 3 and len(stored) > 1 and stored.shape[2] > 1 else stored.squeeze()
+    if values.ndim not in (2, 3):
+        return None
+    names, lists = _names(fields, values.shape), _lists(path, fields, stored)
+    labels = [column for key, column in lists.items() if key in label_keys and _texts(column) != (names or [])]
+    if (axis := _trial_axis(path, values, list(map(len, labels)), names)) is None:
+        return None
+    values = np.moveaxis(values, axis, 0)
+    names = names if names and len(names) in (*values.shape[1:], 1) else None
+    values = values[:, None] if values.ndim == 2 else _time_last(values, names)
+    return Trials(values, lists, _rate(path, fields, values.shape[-1]), names, _unit(path, fields))
+
+
+def read_array_trials(path: Path, label_keys: Sequence[str] = LABEL_KEYS) -> Trials | None:
+    return _as_trials(path, load_fields(path), label_keys)
+
+
+def _fieldtrip(path: Path, fields: Fields, sfreq: float | None) -> Recording | None:
+    """FieldTrip's raw data: `trial` holds a (channels, time) matrix for each trial, and `label` their names."""
+    found = dict(reversed(fields))
+    if "trial" not in found or "dimord" in found or not (names := _texts(found.get("label", 0))):
+        return None
+    is_one = _is_numbers(found["trial"]) and found["trial"].ndim <= (2 if len(names) > 1 else 1)
+    trials, times = ([found.get(key)] if is_one else found.get(key, [None]) for key in ("trial", "time"))
+    if not (
+        isinstance(trials, list | np.ndarray) and np.ndim(trials[:0]) and len(trials) and all(map(_is_numbers, trials))
+    ):
+        raise EpinetError(f"{path}: its FieldTrip field `trial` holds no matrices of samples.")
+    rate = _rate(path, [*fields, ("time", times[0])], trials[0].shape[-1]) or sfreq
+    parts = [draft(path, np.atleast_2d(trial), rate, names, _unit(path, fields)) for trial in trials]
+    lengths = np.array([part.signals[0].samples for part in parts])
+    firsts = np.cumsum(lengths) - lengths
+    if _is_numbers(stated := found.get("sampleinfo")) and stated.size == 2 * len(parts):
+        stated = stated.reshape(-1, 2)[:, 0].astype(float)
+        firsts = stated - stated[0] if np.all(np.diff(stated) >= lengths[:-1]) else firsts
+    if len(parts) > 1:
+        warn(f"{path}: is read as {len(parts):,} separate trials, which no window spans.")
+    kinds = _texts(found.get("chantype", 0)) or []
+    kinds = kinds if len(kinds) == len(names) else [""] * len(names)
+    signals = (
+        replace(signal, samples=int(lengths.sum()), kind="" if kind in ("eeg", "unknown") else kind.lower())
+        for signal, kind in zip(parts[0].signals, kinds, strict=True)
+    )
+    onsets = (firsts / parts[0].signals[0].sfreq).tolist()
+    stretches = (replace(part.stretches[0], onset=onset) for part, onset in zip(parts, onsets, strict=True))
+    return Recording(str(path), tuple(signals), tuple(stretches))
+
+
+def read_arrays(path: Path, sfreq: float | None, given_names: Sequence[str] | None = None) -> Recording:
+    fields = load_fields(path)
+    if recording := _fieldtrip(path, fields, sfreq):
+        return recording
+    if trials := _as_trials(path, fields, LABEL_KEYS):
+        return trials.as_recording(path, sfreq)
+    values = _matrix(path, fields).squeeze()
+    names = _names(fields, values.shape)
+    values = _time_last(values, names or given_names)
+    if values.ndim == 2 and not (names or given_names):
+        check_orientation(path, values, _FIX)
+    recording = draft(path, values, _rate(path, fields, values.shape[-1]) or sfreq, names, _unit(path, fields))
+    reasons = behaviour.reasons_in_columns([signal.name for signal in recording.signals], np.atleast_2d(values))
+    # A dead electrode keeps its place among unnamed channels.
+    signals = (
+        signal.left_out(reason) if reason and reason != behaviour.CONSTANT else signal
+        for signal, reason in zip(recording.signals, reasons, strict=True)
+    )
+    return replace(recording, signals=tuple(signals))

@@ -1,24 +1,27 @@
 """EDF, EDF+ and BDF, read a few data records at a time."""
 
-import functools
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
 from pathlib import Path
-
-import edfio
-import numpy as np
 
 from epinet.errors import EpinetError, listing, warn
 from epinet.io import channels
-from epinet.io.formats.edf_header import Header, decode, read_header
+from epinet.io.formats.edf_header import Header, SignalHeader, decode, read_header
+from epinet.io.formats.edf_records import EdfRecords
 from epinet.io.limits import MAX_DURATION_S
-from epinet.io.recording import CHUNK_VALUES, Annotation, Recording, Signal, Stretch
+from epinet.io.recording import Recording
+from epinet.io.signals import Annotation, Signal, Span
 
 # edfio reads these lists as UTF-8 only and does not give the records' own onsets, which EDF+D needs.
 _TIMED_LIST = re.compile(rb"([+-]\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?\x14([^\x00]*)")
-_UNSTATED_UNITS = ("", "?", "-", "n/a", "unknown")
+# Nihon Kohden leaves out the NUL between a record's own time and the next list.
+_UNENDED_LIST = re.compile(rb"\x14\x14(?=[+-]\d+(?:\.\d*)?[\x14\x15][^\x00])")
+# No unit, or one whose micro sign did not survive a change of encoding.
+_UNSTATED_UNIT = re.compile(r"|[?-]|n/a|unknown|.*[^ -~].*v|[?_]+v", re.I)
+_OTHER_QUANTITY = re.compile(
+    r"%|bpm|(deg|°).*|.*(ohms?|Ω|hg|h2o|bar|pa|/min|/s\S*|²|\^2)|bool.*|hz|m?g|[fp]?t|m?s", re.I
+)
 
 
 def _read_annotations(path: Path, header: Header) -> tuple[list[float], list[Annotation]]:
@@ -33,7 +36,7 @@ def _read_annotations(path: Path, header: Header) -> tuple[list[float], list[Ann
             lists = []
             for offset, length in spans:
                 file.seek(len(header.tidy) + record * record_bytes + offset)
-                lists += _TIMED_LIST.findall(file.read(length))
+                lists += _TIMED_LIST.findall(_UNENDED_LIST.sub(b"\x14\x14\0", file.read(length)))
             onsets.append(float(lists[0][0]) if lists else math.nan)
             for onset, duration, texts in lists:
                 annotations += [
@@ -66,49 +69,42 @@ def _subsecond_start(onsets: list[float]) -> float:
     return onsets[0] if 0 < onsets[0] < 1 else 0.0
 
 
-def _chunks(
-    path: Path, header: Header, positions: list[int], records: range, indices: Sequence[int]
-) -> Iterator[list[np.ndarray]]:
-    read = edfio.read_bdf if header.sample_bytes == 3 else edfio.read_edf
-    step = max(1, CHUNK_VALUES * header.sample_bytes // header.record_bytes)
-    wanted = [positions[index] for index in indices]
-    scales = [channels.microvolts_per(header.signals[position].unit) or 1.0 for position in wanted]
-    with path.open("rb") as file:
-        file.seek(len(header.tidy) + records.start * header.record_bytes)
-        for begin in range(0, len(records), step):
-            count = min(step, len(records) - begin)
-            block = header.announcing(count) + file.read(count * header.record_bytes)
-            decoded = read(block, header_encoding="latin-1").signals
-            yield [decoded[position].data * scale for position, scale in zip(wanted, scales, strict=True)]
+def _signal(stored: SignalHeader, header: Header) -> Signal:
+    scale = channels.microvolts_per(stored.unit)
+    is_named_eeg = channels.is_electrode(stored.label) and not _OTHER_QUANTITY.fullmatch(stored.unit)
+    may_be_voltage = bool(scale or _UNSTATED_UNIT.fullmatch(stored.unit) or is_named_eeg)
+    signal = Signal(
+        stored.label,
+        round(stored.per_record / header.record_s, 9),
+        stored.per_record * header.records,
+        "µV" if scale else stored.unit,
+        stated_unit=stored.unit,
+        resolution=stored.step * (scale or 1.0) if stored.calibrated and may_be_voltage else None,
+        prefiltering=stored.prefiltering,
+    )
+    if not stored.calibrated:
+        return signal.left_out("its header gives no valid range")
+    return signal if may_be_voltage else signal.left_out(f"its unit {stored.unit!r} is no voltage")
 
 
 def read_edf(path: Path) -> Recording:
     header = read_header(path)
     positions = [i for i, signal in enumerate(header.signals) if signal.per_record and not signal.is_annotations]
-    stored = [header.signals[position] for position in positions]
-    names = channels.distinct([signal.label for signal in stored])
-    is_voltage = [channels.microvolts_per(signal.unit) is not None for signal in stored]
-    unstated = [signal.unit.lower() in _UNSTATED_UNITS for signal in stored]
-    usable = [signal.calibrated and (is_voltage[i] or unstated[i]) for i, signal in enumerate(stored)]
-    is_eeg = channels.eeg_mask([signal.label for signal in stored], usable)
-    if assumed := [name for i, name in enumerate(names) if is_eeg[i] and unstated[i]]:
-        warn(f"{path}: no unit is stated for {listing(assumed)}; read as µV.")
-    if lost := [name for i, name in enumerate(names) if channels.is_electrode(name) and not usable[i]]:
-        warn(f"{path}: {listing(lost)} are left out: they have no valid range, or a unit that is no voltage.")
-    signals = tuple(
-        Signal(
-            names[i],
-            round(signal.per_record / header.record_s, 9),
-            signal.per_record * header.records,
-            "µV" if is_voltage[i] or is_eeg[i] else signal.unit,
-            is_eeg[i],
-        )
-        for i, signal in enumerate(stored)
-    )
+    signals = tuple(_signal(header.signals[position], header) for position in positions)
+    if lost := [signal for signal in signals if signal.reason and channels.is_electrode(signal.name)]:
+        warn(f"{path}: leaves out {listing(f'{signal.name} ({signal.reason})' for signal in lost)}.")
     onsets, annotations = _read_annotations(path, header)
+    scales = [channels.microvolts_per(signal.stated_unit) or 1.0 for signal in signals]
+    read = EdfRecords.of(path, header, positions, scales)
     stretches = tuple(
-        Stretch(onset, len(records) * header.record_s, functools.partial(_chunks, path, header, positions, records))
+        Span(read, records.start * header.record_s, records.stop * header.record_s, may_hold_nan=False).at(onset)
         for onset, records in _runs(path, header, onsets)
     )
+    if len(stretches) > 1:
+        missing = stretches[-1].onset - stretches[0].onset - sum(stretch.duration for stretch in stretches[:-1])
+        warn(
+            f"{path}: was paused, and is read in {len(stretches)} parts that no window spans; "
+            f"{missing:g} s are missing."
+        )
     shifted = sorted(note._replace(onset=note.onset - _subsecond_start(onsets)) for note in annotations)
     return Recording(str(path), signals, stretches, tuple(shifted), header.start)

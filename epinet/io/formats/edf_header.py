@@ -24,6 +24,8 @@ class SignalHeader:
     per_record: int
     calibrated: bool
     is_annotations: bool
+    step: float
+    prefiltering: str
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,9 @@ def read_header(path: Path) -> Header:
         if per_record / record_s > MAX_SFREQ:
             raise EpinetError(f"{path}: channel {label} claims {per_record / record_s:g} Hz, over the limit.")
         is_annotations = label.upper() in ("EDF ANNOTATIONS", "BDF ANNOTATIONS")
-        signals.append(SignalHeader(label, _unit(fields["unit"][index]), per_record, calibrated, is_annotations))
+        step = abs((high - low) / (digital_high - digital_low)) if calibrated else 0.0
+        unit, prefiltering = _unit(fields["unit"][index]), decode(fields["prefiltering"][index])
+        signals.append(SignalHeader(label, unit, per_record, calibrated, is_annotations, step, prefiltering))
         tidy = {
             # Plain labels make edfio return every signal in file order, annotations included.
             "label": str(index),

@@ -1,16 +1,128 @@
-"""BrainVision, EEGLAB and FIF, through the MNE extra."""
+"""Whatever MNE reads, through the `mne` extra; and MNE's own objects."""
 
+import contextlib
+import dataclasses
+import itertools
+import re
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from epinet.errors import EpinetError
 from epinet.io import channels
-from epinet.io.recording import CHUNK_VALUES, Annotation, Recording, Signal, Stretch
+from epinet.io.formats.fields import check_matlab
+from epinet.io.kinds import beside, format_suffix
+from epinet.io.recording import Recording, check_rate, draft, settled
+from epinet.io.selection import BRAIN_KINDS, reason_in_name
+from epinet.io.signals import Annotation, Signal, Span, one_rate_reader
 
-_BRAIN_TYPES = ("eeg", "seeg", "ecog", "dbs")
-_VOLTAGE_TYPES = (*_BRAIN_TYPES, "eog", "ecg", "emg")
+_VOLTAGE_KINDS = (*BRAIN_KINDS, "eog", "ecg", "emg")
+_NEW_SEGMENT = re.compile(r"^Mk\d+=New Segment,[^,]*,(\d+),[^,]*,[^,]*,(\d{20})", re.M)
+
+
+@contextlib.contextmanager
+def _explained(source: object) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            yield
+    except EpinetError:
+        raise
+    except Exception as error:  # MNE raises many kinds for a damaged file.
+        cause = " ".join(str(error).split())[:300].rstrip(".")
+        if isinstance(error, ImportError) or re.search(r"install|\bmodule\b", cause):
+            raise EpinetError(f"{source}: MNE needs another library for this format ({cause}).") from error
+        raise EpinetError(
+            f"{source}: MNE cannot read it; check that its companion files are beside it and whole ({cause})."
+        ) from error
+
+
+def _open(mne: Any, path: Path) -> Any:
+    suffix = format_suffix(path)
+    if suffix == ".data":
+        return mne.io.read_raw_nicolet(path, ch_type="eeg", verbose="error")
+    if suffix == ".raw":
+        return mne.io.read_raw_egi(path, verbose="error")
+    if suffix.startswith(".ns"):
+        return mne.io.read_raw_nsx(path, verbose="error")
+    try:
+        return mne.io.read_raw(path, verbose="error")
+    except (TypeError, ValueError) as error:
+        if suffix == ".set" and "trials" in str(error):
+            return mne.read_epochs_eeglab(path, verbose="error")
+        if suffix == ".fif" and "No raw data" in str(error):
+            return mne.read_epochs(path, verbose="error")
+        raise
+
+
+def _signals(inst: Any, length: int, states_types: bool) -> tuple[Signal, ...]:
+    kinds, info = inst.get_channel_types(), inst.info
+    # MNE calls a channel EEG unless it is told otherwise, so that type counts only where someone has set types.
+    states_types = states_types and not {"eeg", "stim"}.issuperset(kinds)
+    units, signals = getattr(inst, "_orig_units", None) or {}, []
+    for name, kind in zip(inst.ch_names, kinds, strict=True):
+        is_voltage, unit = kind in _VOLTAGE_KINDS, units.get(name, "")
+        signal = Signal(
+            name,
+            float(info["sfreq"]),
+            length,
+            "µV" if is_voltage else "",
+            kind="" if kind == "eeg" and (not states_types or reason_in_name(name)) else kind,
+            stated_unit=unit if channels.microvolts_per(unit) or not is_voltage else "V",
+            prefiltering=f"HP:{info['highpass']:g}Hz LP:{info['lowpass']:g}Hz",
+        )
+        signals.append(signal.left_out("the file marks it as bad") if name in info["bads"] else signal)
+    return tuple(signals)
+
+
+def _draft(inst: Any, source: object, states_types: bool) -> Recording:
+    sfreq = float(inst.info["sfreq"])
+    check_rate(source, sfreq)
+    scales = np.array([[1e6 if kind in _VOLTAGE_KINDS else 1.0] for kind in inst.get_channel_types()])
+    start = inst.info["meas_date"].replace(tzinfo=None) if inst.info["meas_date"] else None
+    if not hasattr(inst, "n_times"):
+        with _explained(source):
+            epochs = draft(source, inst.get_data(verbose="error") * scales, sfreq)
+        return dataclasses.replace(epochs, signals=_signals(inst, epochs.signals[0].samples, states_types), start=start)
+    if not (length := int(inst.n_times)):
+        raise EpinetError(f"{source}: holds no samples.")
+
+    def block(indices: Sequence[int], first: int, stop: int) -> np.ndarray:
+        with _explained(source):
+            return inst.get_data(list(indices), start=first, stop=stop, verbose="error") * scales[list(indices)]
+
+    notes = tuple(
+        Annotation(float(note["onset"] - inst.first_time), float(note["duration"]), str(note["description"]))
+        for note in inst.annotations
+    )
+    may_hold_nan = inst.preload or inst.orig_format not in ("short", "int")
+    span = Span(one_rate_reader(block, sfreq, len(scales)), 0.0, length / sfreq, may_hold_nan)
+    return Recording(str(source), _signals(inst, length, states_types), (span.at(0.0),), notes, start)
+
+
+def _with_pauses(recording: Recording, path: Path) -> Recording:
+    """Give each of BrainVision's new segments the pause before it, from the dates that MNE drops."""
+    sfreq, dated = recording.signals[0].sfreq, []
+    for markers in beside(path, (".vmrk", ".amrk")):
+        for position, date in _NEW_SEGMENT.findall(markers.read_text("latin-1")):
+            with contextlib.suppress(ValueError):
+                dated.append((int(position) - 1, datetime.strptime(date, "%Y%m%d%H%M%S%f")))
+    pauses = {
+        sample: (date - earlier_date).total_seconds() - (sample - earlier) / sfreq
+        for (earlier, earlier_date), (sample, date) in itertools.pairwise(dated)
+    }
+    notes = (
+        note._replace(duration=max(0.0, pauses.get(round(note.onset * sfreq), 0.0)))
+        if note.text.startswith("New Segment")
+        else note
+        for note in recording.annotations
+    )
+    return dataclasses.replace(recording, annotations=tuple(notes))
 
 
 def read_with_mne(path: Path) -> Recording:
@@ -18,31 +130,19 @@ def read_with_mne(path: Path) -> Recording:
         import mne
     except ImportError as error:
         raise EpinetError(f"{path}: this format needs MNE. Install it with: pip install mne") from error
-    damaged = f"{path}: MNE cannot read it; check that its companion files are beside it and whole"
-    try:
-        raw = mne.io.read_raw(path, verbose="error")
-    except Exception as error:  # MNE raises many kinds for a damaged file.
-        raise EpinetError(f"{damaged} ({error}).") from error
-    kinds, sfreq, length = raw.get_channel_types(), float(raw.info["sfreq"]), int(raw.n_times)
-    names = channels.distinct(raw.ch_names)
-    is_eeg = channels.eeg_mask(names, [kind in _BRAIN_TYPES for kind in kinds])
-    is_voltage = [kind in _VOLTAGE_TYPES for kind in kinds]
-    step = max(1, CHUNK_VALUES // len(names))
+    if format_suffix(path) == ".set":
+        check_matlab(path)
+    with _explained(path):
+        inst = _open(mne, path)
+    return _with_pauses(_draft(inst, path, states_types=format_suffix(path) == ".fif"), path)
 
-    def chunks(indices: Sequence[int]) -> Iterator[list[np.ndarray]]:
-        for begin in range(0, length, step):
-            try:
-                block = raw.get_data(list(indices), start=begin, stop=min(begin + step, length), verbose="error")
-            except Exception as error:
-                raise EpinetError(f"{damaged} ({error}).") from error
-            yield [row * (1e6 if is_voltage[index] else 1) for index, row in zip(indices, block, strict=True)]
 
-    signals = tuple(
-        Signal(name, sfreq, length, "µV" if is_voltage[i] else "", is_eeg[i]) for i, name in enumerate(names)
-    )
-    notes = tuple(
-        Annotation(float(note["onset"] - raw.first_time), float(note["duration"]), str(note["description"]))
-        for note in raw.annotations
-    )
-    start = raw.info["meas_date"].replace(tzinfo=None) if raw.info["meas_date"] else None
-    return Recording(str(path), signals, (Stretch(0.0, length / sfreq, chunks),), notes, start)
+def is_mne(candidate: object) -> bool:
+    """Whether this is an MNE Raw or Epochs object."""
+    mne = sys.modules.get("mne")
+    return mne is not None and isinstance(candidate, mne.io.BaseRaw | mne.BaseEpochs)
+
+
+def from_mne(raw_or_epochs: Any, source: object = "The MNE object") -> Recording:
+    """A Recording of an MNE Raw object, or of Epochs with a stretch for each."""
+    return settled(_draft(raw_or_epochs, source, states_types=True))

@@ -1,122 +1,159 @@
-"""Text, CSV and TSV recordings: which columns are channels, in what unit, and at what rate."""
+"""Builds a recording from a table's classified columns."""
 
-import re
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from epinet.errors import EpinetError, warn
-from epinet.io import channels
-from epinet.io.recording import Recording, from_array
-from epinet.io.tables import text
-from epinet.io.tables.grid import Grid, clock_seconds, read_grid
+from epinet.io import channels, statements
+from epinet.io.recording import Recording, draft, settled
+from epinet.io.selection import select_quietly
+from epinet.io.signals import Annotation, Signal, part_of
+from epinet.io.tables import text, timing
+from epinet.io.tables.columns import Column, Columns, classify
+from epinet.io.tables.grid import WIDE, Grid, read_grid
+from epinet.io.tables.segment_table import trials_in
+from epinet.io.tables.timing import Timing
+from epinet.io.tables.workbooks import grid_of
+from epinet.io.trials import check_orientation
 
-_INDEX_NAME = re.compile(r"|index|idx|i|n|no\.?|nr\.?|#|id|row|unnamed: 0|sample[ _]?(index|no\.?|number)", re.I)
-_TIME_NAME = re.compile(r"(elapsed[ _])?(t|times?|time[ _]?stamps?|zeit|temps|tiempo|tempo|s|secs?|seconds|ms)", re.I)
-_SECONDS_PER = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6}
-_NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[(\[]([^()\[\]]*)[)\]]|[_ /](\S+))")
-_STATED_RATE = re.compile(
-    r"\b(?:fs|sfreq|srate|sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?))\W*(?:\(?hz\)?)?\W*(\d+(?:[.,]\d+)?)\s*(k?)", re.I
-)
-_PLAUSIBLE_SFREQ = (20, 100_000)
-
-
-def _is_unit(cell: str) -> bool:
-    return bool(channels.microvolts_per(cell)) or cell.lower() in _SECONDS_PER
+_SLOWEST_HZ = 10
+_FIX = "Put each channel in a column under its name; or, for windows in rows, add a column `label`."
 
 
-def _require_values(column: np.ndarray, name: str, grid: Grid, source: object) -> None:
-    if not np.isfinite(column).all():
-        line = grid.line_numbers[int(np.argmin(np.isfinite(column)))]
-        raise EpinetError(f"{source}: line {line}: {name} is empty, NaN or infinite. Mend or cut out that part.")
+def _is_filled(column: Column) -> np.ndarray:
+    return column.values != "" if column.values.dtype == object else ~np.isnan(column.values)
 
 
-def _name_and_unit(heading: str) -> tuple[str, str]:
-    match = _NAME_AND_UNIT.fullmatch(heading)
-    unit = (match[2] or match[3] or "") if match else heading
-    if _is_unit(unit):
-        return (match[1] if match else heading), unit
-    return heading, ""
+def _event_rows(grid: Grid, columns: Columns, eeg: list[Column]) -> dict[int, str]:
+    """The rows without samples that hold an event or another sensor's reading instead, with their text."""
+    events = dict(grid.body.notes)
+    has_samples = np.any([_is_filled(column) for column in eeg], axis=0)
+    for column in [*columns.signals, *columns.texts] if eeg and not has_samples.all() else ():
+        filled = _is_filled(column)
+        if 2 * np.sum(filled & has_samples) < has_samples.sum():
+            for row in np.flatnonzero(filled & ~has_samples).tolist():
+                events[row] = column.values[row] if column.values.dtype == object else events.get(row, "")
+    return events
 
 
-def _is_counter(values: np.ndarray) -> bool:
-    return len(values) > 2 and bool(np.all(np.diff(values) == 1))
-
-
-def _is_ramp(values: np.ndarray) -> bool:
-    """Whether the values rise throughout, as no EEG does."""
-    steps = np.diff(values)
-    return len(values) > 8 and bool(np.all(steps >= 0) and np.mean(steps > 0) > 0.25)
-
-
-def _rate_from_times(seconds: np.ndarray, grid: Grid, source: object) -> float | None:
-    span = seconds[-1] - seconds[0]
-    if not span > 0:
+def _clock_timing(clock: Column, known: float | None, likely: Sequence[float], source: object) -> Timing | None:
+    is_text = clock.values.dtype == object
+    times = timing.clock_seconds(clock.values) if is_text else clock.values
+    unit = 1.0 if is_text else statements.seconds_per(clock.unit) or timing.unix_unit(times)
+    if not (step := timing.typical_step(times)):
         return None
-    step = span / (len(seconds) - 1)
-    steps = np.diff(seconds)
-    # Times printed with few decimals move in units of their last digit.
-    printed = next((10.0**-d for d in range(7) if np.allclose(steps, steps.round(d), rtol=0, atol=1e-9)), 0.0)
-    drift = np.abs(seconds - seconds[0] - step * np.arange(len(seconds)))
-    slack = 1.01 * printed if (steps == 0).any() else 0.75 * step
-    if not (drift.max() <= max(slack, min(printed, step) * 1.01) and np.abs(steps - step).max() <= slack):
-        row = int(np.argmax(np.abs(steps - step))) + 1
+    if unit and step * unit > 1 / _SLOWEST_HZ:
         raise EpinetError(
-            f"{source}: its time column is uneven, most at line {grid.line_numbers[row]}. Split the "
-            "file at its gaps, or remove the column and give the rate."
+            f"{source}: its time column shows one row every {step * unit:.3g} s, so it holds no raw EEG. Export "
+            "every sample (in Mind Monitor, set the recording interval to Constant)."
         )
-    tolerance = max(2 * drift.max(), 1e-9) / span / step
-    return next((round(1 / step, d) for d in range(7) if abs(round(1 / step, d) - 1 / step) <= tolerance), 1 / step)
+    # Without a unit, only seconds that give an EEG rate are believed; other times still show the gaps.
+    if not unit and not timing.PLAUSIBLE_SFREQ[0] <= 1 / step <= timing.PLAUSIBLE_SFREQ[1]:
+        found = timing.timing_of(times / step / known, [known]) if known else None
+        return replace(found, sfreq=known) if found and known else None
+    return timing.timing_of((times - times[np.isfinite(times)][0]) * (unit or 1.0), likely)
 
 
-def _time_column_rate(values: np.ndarray, unit: str, grid: Grid, source: object) -> float | None:
-    _require_values(values, "the time", grid, source)
-    rate = _rate_from_times(values * _SECONDS_PER.get(unit.lower(), 1.0), grid, source)
-    # Without a unit, only seconds that give an EEG rate are believed.
-    return rate if rate and (unit or _PLAUSIBLE_SFREQ[0] <= rate <= _PLAUSIBLE_SFREQ[1]) else None
+def _counter_timing(counter: Column, sfreq: float | None, source: object) -> Timing | None:
+    """Row numbers that skip are gaps. A packet counter that wraps around cannot tell how long they are."""
+    steps = np.diff(counter.values[np.isfinite(counter.values)])
+    if not (sfreq and np.any(steps > 0)) or not np.any(steps > (step := np.median(steps[steps > 0]))):
+        return None
+    if steps.min() > 0:
+        return timing.timing_of(counter.values / step / sfreq, [sfreq])
+    lost = np.sum(steps[steps > step] / step - 1)
+    warn(f"{source}: its packet counter skips, so at least {lost:.0f} samples were lost; short losses are closed up.")
+    return None
 
 
-def _preamble_rate(grid: Grid) -> float | None:
-    match = _STATED_RATE.search("\n".join(grid.preamble))
-    return float(match[1].replace(",", ".")) * (1000 if match[2] else 1) if match else None
+def _timing(
+    columns: Columns, stated: float | None, given: float | None, source: object
+) -> tuple[float | None, list[tuple[int, float]]]:
+    """The rate, and the first row and onset of each part without gaps."""
+    known, rates = stated or given, columns.device.rates if columns.device else ()
+    timings = ((clock, _clock_timing(clock, known, [known] if known else rates, source)) for clock in columns.clocks)
+    clock, found = next(((clock, found) for clock, found in timings if found), (None, None))
+    if not (clock and found):
+        known = known or (rates[0] if len(rates) == 1 else None)
+        if columns.clocks and not known and (name := columns.clocks[0].name):
+            warn(f"{source}: its column {name} gives no EEG rate as seconds. Add a unit, as in `Time (ms)`.")
+        return known, [(0, 0.0)]
+    is_guess = not (clock.values.dtype == object or timing.unix_unit(clock.values) or clock.is_named_time)
+    # A rate in the file outranks its stamps; the user's outranks stamps that jitter or may be no times at all.
+    sfreq = stated or (given if found.jitter or is_guess else None) or found.sfreq
+    if is_guess and not known:
+        warn(f"{source}: its first column is read as time in seconds, which gives {sfreq:g} Hz.")
+    elif abs(found.sfreq / sfreq - 1) > 0.02 and not is_guess:
+        warn(f"{source}: is read at {sfreq:g} Hz, but its time column shows {found.sfreq:g} rows a second.")
+    elif found.jitter and not stated:
+        warn(f"{source}: its time stamps jitter by up to {1000 * found.jitter:.0f} ms; read at an even {sfreq:g} Hz.")
+    return sfreq, found.parts
+
+
+def _in_parts(recording: Recording, parts: list[tuple[int, float]], notes: dict[int, str]) -> Recording:
+    """Cut at the gaps, and turn the text before each of the rows in `notes` into an annotation."""
+    (whole,), sfreq, stretches, end = recording.stretches, recording.signals[0].sfreq, [], 0.0
+    for (first, onset), (stop, _) in itertools.pairwise([*parts, (recording.signals[0].samples, 0.0)]):
+        stretches.append(replace(part_of(whole, first / sfreq, stop / sfreq), onset=max(onset, end)))
+        end = stretches[-1].onset + stretches[-1].duration
+    if len(parts) > 1:
+        warn(
+            f"{recording.source}: its times jump, first after {stretches[0].duration:g} s, so it is read in "
+            f"{len(parts):,} parts that no window spans; {max(0, round(end - whole.duration, 6)):g} s are missing."
+        )
+    firsts = np.array([first for first, _ in parts])
+    within = {row: int(firsts.searchsorted(row, "right")) - 1 for row in notes}
+    annotations = (
+        Annotation(stretches[n].onset + (row - parts[n][0]) / sfreq, 0.0, notes[row]) for row, n in within.items()
+    )
+    return replace(recording, stretches=tuple(stretches), annotations=tuple(annotations))
+
+
+def _build(grid: Grid, source: object, sfreq: float | None, names: Sequence[str] | None) -> Recording:
+    if not names and (trials := trials_in(grid)):
+        return trials.as_recording(source, sfreq)
+    width, length = len(grid.body.columns), len(grid.body.columns[0])
+    if not grid.header and width > max(WIDE, length):
+        raise EpinetError(
+            f"{source}: has {length} rows of {width} values, which could be channels or separate windows. {_FIX}"
+        )
+    columns = classify(grid, source)
+    unit, scale = statements.unit_in_titles(grid.titles)
+    signals = [
+        Signal(c.name, 1.0, 0, "µV", not c.reason, c.reason, stated_unit=c.unit or unit) for c in columns.signals
+    ]
+    eeg = [column for column, signal in zip(columns.signals, select_quietly(signals), strict=True) if signal.is_eeg]
+    if fault := next((column.fault for column in eeg if column.fault), ""):
+        raise EpinetError(fault)
+
+    events = _event_rows(grid, columns, eeg)
+    kept = np.setdiff1d(np.arange(length), list(events), assume_unique=True) if events else slice(None)
+    for column in [*columns.signals, *columns.clocks, *columns.counters]:
+        column.values = column.values[kept]
+    values = np.stack([column.values * (channels.microvolts_per(column.unit) or scale) for column in columns.signals])
+    if eeg and not (names or columns.device or any(channels.is_electrode(column.name) for column in eeg)):
+        check_orientation(source, [column.values for column in eeg], _FIX, is_named=bool(grid.header))
+    rate, parts = _timing(columns, statements.rate_in_titles(grid.titles), sfreq, source)
+    if columns.counters and len(parts) == 1 and (counted := _counter_timing(columns.counters[0], rate, source)):
+        parts = parts if columns.clocks else counted.parts
+    recording = draft(source, values, rate)
+    signals = [replace(signal, sfreq=recording.signals[0].sfreq, samples=values.shape[1]) for signal in signals]
+    notes: dict[int, str] = {}
+    for earlier, row in enumerate(sorted(events)):
+        if events[row]:
+            notes[row - earlier] = "; ".join(filter(None, [notes.get(row - earlier), events[row]]))
+    return _in_parts(replace(recording, signals=tuple(signals)), parts, notes)
+
+
+def read_table_file(path: Path, sfreq: float | None, names: Sequence[str] | None = None) -> Recording:
+    """Every signal column of the file; `settled` then chooses the EEG among them."""
+    return _build(grid_of(path), path, sfreq, names)
 
 
 def read_signal_table(content: bytes, source: object, sfreq: float | None) -> Recording:
-    grid = read_grid(text.decode(content, source), source)
-    stated = _preamble_rate(grid)
-    names: list[str] = []
-    rows: list[np.ndarray] = []
-    for position, column in enumerate(grid.columns):
-        name, unit = _name_and_unit(grid.header[position]) if grid.header else ("", "")
-        if grid.units and _is_unit(below := grid.units[position].strip("[]()")):
-            unit = below
-        may_be_axis = len(grid.columns) > 1 and not channels.is_electrode(name)
-        if column.dtype == object:
-            if channels.is_electrode(name):
-                raise EpinetError(
-                    f"{source}: line {grid.line_numbers[-1]}: {name} holds {column[-1][:40]!r}, not a number."
-                )
-            if (seconds := clock_seconds(column)) is not None:
-                stated = stated or _rate_from_times(seconds, grid, source)
-        elif may_be_axis and _TIME_NAME.fullmatch(name):
-            stated = stated or _time_column_rate(column, unit, grid, source)
-            if not (stated or sfreq or unit):
-                warn(f"{source}: its column {name} gives no EEG rate as seconds. Add a unit, as in `Time (ms)`.")
-        elif may_be_axis and not rows and _is_counter(column):
-            continue
-        elif may_be_axis and not rows and _is_ramp(column):
-            is_index = bool(grid.header and _INDEX_NAME.fullmatch(name) and np.all(column == column.round()))
-            if not is_index and not stated and not sfreq and (stated := _time_column_rate(column, unit, grid, source)):
-                warn(f"{source}: its first column is read as time in seconds, which gives {stated:g} Hz.")
-        else:
-            names.append(name)
-            rows.append(column * (channels.microvolts_per(unit) or 1.0))
-    if not rows:
-        raise EpinetError(f"{source}: holds times or row numbers, but no signal.")
-    # Above a lone column, a line that names no electrode is a title.
-    if len(rows) == 1 and not channels.is_electrode(names[0]) and len(grid.columns) == 1:
-        names = [""]
-    names = [name or default for name, default in zip(names, channels.unnamed(len(rows)), strict=True)]
-    for name, row, is_eeg in zip(names, rows, channels.eeg_mask(names, [True] * len(names)), strict=True):
-        if is_eeg:
-            _require_values(row, name, grid, source)
-    return from_array(source, np.stack(rows), stated or sfreq, names)
+    """The finished recording of a text table that is already in memory."""
+    return settled(_build(read_grid(text.decode(content, source), source), source, sfreq, None))

@@ -8,6 +8,11 @@ from collections.abc import Sequence
 from epinet.errors import EpinetError, warn
 
 DELIMITERS = ("\t", ";", "|", ",")
+ONE_COLUMN = "\0"
+FAILED_FORMULA = re.compile(r"#(DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|N/A)", re.I)
+# Hours, minutes and seconds; the hours may be absent before seconds with decimals.
+CLOCK = re.compile(r"(?<!\d)(?:(\d{1,4}):|(?=\d{1,4}:\d\d\.\d))(\d{1,4}):(\d\d(?:[.,]\d+)?)")
+STAMP = re.compile(rf"[\d./' \[T-]{{0,14}}{CLOCK.pattern}.{{0,14}}")
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity"}
 
 # UTF-32's marks go first: one of them begins with UTF-16's.
@@ -19,6 +24,7 @@ _TYPOGRAPHY = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " "
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ",."}
 _NUMBER = re.compile(r"[+\-−–]?(\d{1,3}([ '’]\d{3})+[\d.,]*|[.,]?\d[\d.,]*)([eE][+\-−]?\d+)?", re.ASCII)
+_LONGEST_NUMBER = 400
 _PLAIN = str.maketrans({"−": "-", "–": "-", " ": "", "'": "", "’": ""})
 
 
@@ -64,8 +70,17 @@ def split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
+def cells(line: str, delimiter: str) -> list[str]:
+    return [line.strip().strip('"').strip()] if delimiter == ONE_COLUMN else split(line, delimiter)
+
+
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
+    return len(cell) <= _LONGEST_NUMBER and bool(_NUMBER.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number, or stands where one should."""
+    return is_number(cell) or (bool(cell) and cell.lower() in MISSING) or bool(FAILED_FORMULA.match(cell))
 
 
 def decimal_mark(cells: Sequence[str], source: object) -> str:

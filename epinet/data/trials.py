@@ -1,0 +1,134 @@
+"""Sets of trials as data sets: X with y and groups, or a table with a segment in each row."""
+
+import functools
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epinet.data.segments import Entry
+from epinet.errors import EpinetError, listing, warn
+from epinet.io import kinds
+from epinet.io.formats.arrays import read_array_trials
+from epinet.io.recording import Recording, draft, settled
+from epinet.io.tables.segment_table import read_table_trials
+from epinet.io.tables.sheets import column_key
+from epinet.io.trials import LABEL_KEYS, SUBJECT_KEYS, Trials
+
+_UCI_ID = re.compile(r"X\d+\.V\d+.*")
+
+
+def as_text(value: object) -> str:
+    """A label or group as text: 1.0 gives `1`, and a missing one is empty."""
+    if isinstance(value, bytes):
+        return value.decode("latin-1").strip()
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return "" if np.ndim(value) == 0 and pd.isna(value) else str(value).strip()
+
+
+def _texts(source: object, name: str, values: Any, count: int) -> list[str]:
+    values = np.asarray(values, dtype=object)
+    if values.ndim == 0 or values.size != count or len(values) != count:
+        raise EpinetError(
+            f"{source}: has {count} trials, but {name} has shape {values.shape}. Give one for each trial."
+        )
+    texts = list(map(as_text, values.ravel()))
+    if "" in texts:
+        raise EpinetError(
+            f"{source}: {name} is missing for trial {texts.index('') + 1}. Fill it in, or remove the trial."
+        )
+    return texts
+
+
+def _one_trial(whole: Recording, number: int, record: str) -> Recording:
+    signals = tuple(replace(signal, samples=signal.samples // len(whole.stretches)) for signal in whole.signals)
+    return Recording(f"{whole.source}: {record}", signals, (replace(whole.stretches[number], onset=0.0),))
+
+
+def _entries(source: object, trials: Trials, y: Any, groups: Any, sfreq: float | None, strict: bool) -> list[Entry]:
+    """`strict` refuses trials with missing values; otherwise they are left out with a warning."""
+    count = len(trials.values)
+    labels = _texts(source, "y", y, count)
+    subjects = [""] * count if groups is None else _texts(source, "groups", groups, count)
+    draft(source, trials.values[:1], trials.sfreq or sfreq, trials.names)
+    finite = np.array([np.isfinite(trial).all() for trial in trials.values])
+    if not finite.all():
+        faulty = f"{source}: has NaN or infinite values in trial {listing(np.flatnonzero(~finite) + 1)}"
+        if strict or not finite.any():
+            raise EpinetError(f"{faulty}. Fix or remove those trials.")
+        warn(f"{faulty}; {np.sum(~finite)} of {count} trials are left out.")
+    values = trials.values if finite.all() else trials.values[finite]
+    whole = settled(draft(source, values, trials.sfreq or sfreq, trials.names, trials.unit))
+    entries = []
+    for number, index in enumerate(np.flatnonzero(finite)):
+        record = f"trial{index + 1:0{max(3, len(str(count)))}}"
+        entries.append(
+            Entry(record, functools.partial(_one_trial, whole, number, record), labels[index], subjects[index])
+        )
+    return entries
+
+
+def entries_of_trials(
+    source_name: str, X: Any, y: Any, groups: Any, sfreq: float | None, names: Sequence[str] | None
+) -> list[Entry]:
+    """An entry for each of the (trials, channels, time) or (trials, time) values in µV. Groups become subjects."""
+    try:
+        values = np.asarray(X)
+    except ValueError as error:
+        raise EpinetError(f"{source_name}: the trials differ in shape. Cut them to one length.") from error
+    if values.ndim not in (2, 3) or values.size == 0 or values.dtype.kind not in "iuf":
+        raise EpinetError(
+            f"{source_name}: X is a {values.dtype} array of shape {values.shape}, but must be real numbers of shape "
+            "(trials, channels, time) or (trials, time)."
+        )
+    trials = Trials(values[:, None] if values.ndim == 2 else values, names=names)
+    return _entries(source_name, trials, y, groups, sfreq, strict=True)
+
+
+def _read_trials(path: Path, label_keys: Sequence[str]) -> Trials | None:
+    suffix = kinds.format_suffix(path)
+    if suffix not in kinds.ARRAY_SUFFIXES:
+        return read_table_trials(path, label_keys) if suffix in kinds.TABLE_SUFFIXES else None
+    if trials := read_array_trials(path, label_keys):
+        return trials
+    raise EpinetError(
+        f"{path}: is no set of trials. Save X as (trials, channels, time) or (trials, time), with y holding a label "
+        "for each trial and groups each one's person; for X.npy, put y.npy and groups.npy beside it."
+    )
+
+
+def trial_entries(
+    path: Path, sfreq: float | None, labels_column: str | None, problems: list[str]
+) -> list[Entry] | None:
+    """The trials in a file, or in a folder's X.npy; None if the path is no set of trials."""
+    if path.is_dir():
+        if not (found := [file for file in (path / "X.npy", path / "x.npy") if file.is_file()]):
+            return None
+        if any(kinds.bare_name(file).lower() == "manifest" for file in path.iterdir()):
+            return None
+        path = found[0]
+    label_keys = [column_key(labels_column)] if labels_column else LABEL_KEYS
+    if not (trials := _read_trials(path, label_keys)):
+        return None
+    columns = dict(trials.columns)
+    fitting = [key for key in label_keys if key in columns and len(columns[key]) == len(trials.values)]
+    if not (label_key := next(iter(fitting or [key for key in label_keys if key in columns]), None)):
+        where = "put y.npy beside it" if path.suffix.lower() == ".npy" else "add them as y"
+        choice = f", or set data.labels to one of {listing(columns)}" if columns else ""
+        raise EpinetError(
+            f"{path}: holds {len(trials.values):,} trials but no labels named {labels_column or 'y'}; {where}{choice}."
+        )
+    y = columns.pop(label_key)
+    groups = next((columns.pop(key) for key in SUBJECT_KEYS if key in columns), None)
+    if any(_UCI_ID.fullmatch(as_text(column[0])) for column in columns.values()):
+        warn(
+            f"{path}: is the UCI table, whose rows are pieces of 500 records. Use data=uci, which keeps each together."
+        )
+    elif groups is None:
+        warn(f"{path}: names no subjects, so one person's trials may fall in both train and test. Add them as groups.")
+    return _entries(path, trials, y, groups, sfreq, strict=False)

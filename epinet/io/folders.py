@@ -1,0 +1,110 @@
+"""The recordings in a folder, and the files that are passed over."""
+
+import os
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from epinet.errors import listing, warn
+from epinet.io.annotations.names import is_annotation_file
+from epinet.io.kinds import (
+    FOLDER_SUFFIXES,
+    TABLE_SUFFIXES,
+    bare_name,
+    file_to_open,
+    format_suffix,
+    has_known_format,
+)
+from epinet.io.limits import is_litter
+
+_NOTE_NAME = re.compile(
+    r"(aa)?readme.*|robots|licen[cs]e|changes|manifest|participants|predictions|metadata|records(-with-seizures)?|annotators"
+    r"|(sha\d*|md5)sums|subject[-_]info|.*[-_]licen[cs]e"
+    r"|(.*_)?(events|channels|electrodes|scans|sessions)"
+)
+# Documents, code, pictures, videos, and what is left of formats with several files.
+_NEVER_SAMPLES = re.compile(
+    r"\.(json|md|rst|pdf|docx?|html?|ya?ml|toml|ini|cfg|log|bib|cff|py|ipynb|m|r|sh|png|jpe?g|svg|gif|tiff?|mp4|avi"
+    r"|ckpt|onnx|vmrk|cdt\.\w+|dpa|dpo|ceo|cef)"
+)
+_NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli", "phenotype")
+_FIF_PART = re.compile(r"(.*)-\d+\.fif|(.*_split-)0*(?:[2-9]|[1-9]\d+)(_.*\.fif)")
+
+
+@dataclass(frozen=True)
+class Listing:
+    """`passed_over` has the reason for each file that may hold EEG but is not taken."""
+
+    folder: Path
+    recordings: list[Path] = field(default_factory=list)
+    passed_over: dict[Path, str] = field(default_factory=dict)
+
+    def summary(self) -> str:
+        by_reason = defaultdict(list)
+        for path, reason in self.passed_over.items():
+            by_reason[reason].append(path.relative_to(self.folder).as_posix())
+        return "; ".join(f"{len(names)} {reason} ({listing(names)})" for reason, names in by_reason.items())
+
+    def warn(self) -> None:
+        if count := len(self.passed_over):
+            warn(f"{self.folder}: passed over {count} file{'s' * (count > 1)}: {self.summary()}.")
+
+
+def _is_bids(folder: Path) -> bool:
+    if (folder / "dataset_description.json").is_file() and any(folder.glob("sub-*")):
+        return True
+    prefix = "" if folder.resolve().name.startswith(("sub-", "ses-")) else "sub-*/"
+    return any(any(folder.glob(f"{prefix}{session}*eeg/sub-*eeg.*")) for session in ("", "ses-*/"))
+
+
+def _is_note(path: Path) -> bool:
+    """Whether the file tells of recordings, or is part of one, but is none itself."""
+    suffix = format_suffix(path)
+    if _NEVER_SAMPLES.fullmatch(suffix) or file_to_open(path) != path:
+        return True
+    if part := _FIF_PART.fullmatch(path.name):
+        # MNE writes a large recording in parts, and reads them all through the first.
+        first = f"{part[1]}.fif" if part[1] else f"{part[2]}01{part[3]}"
+        return (path.parent / first).is_file() and (not part[1] or (path.parent / first).stat().st_size > 1 << 30)
+    is_named_so = suffix in ("", *TABLE_SUFFIXES) and _NOTE_NAME.fullmatch(bare_name(path).lower())
+    return bool(is_named_so) or is_annotation_file(path)
+
+
+def _why_not(path: Path, folder: Path, bids: bool) -> str:
+    top = path.relative_to(folder).parts[0]
+    if top == "DOCS" or (bids and top in _NOT_RAW):
+        return f"under {top}/"
+    is_run = bare_name(path).endswith("eeg")
+    if not is_run and (bids or re.fullmatch(r"sub-.*_(physio|stim)", bare_name(path))):
+        return "not named as a BIDS EEG recording"
+    if bids and not (top.startswith(("sub-", "ses-")) or top in ("eeg", "ieeg")):
+        return "in no subject's folder"
+    return "" if has_known_format(path) else "of no known format"
+
+
+def list_recordings(folder: Path, bids: bool | None = None) -> Listing:
+    """Every recording in the folder and below it; in a BIDS folder, only the raw EEG."""
+    bids = _is_bids(folder) if bids is None else bids
+    paths, visited = [], set()
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        visited.add(os.path.realpath(parent))
+        bundles = [name for name in folders if name.lower().endswith(FOLDER_SUFFIXES)]
+        unseen = [name for name in folders if os.path.realpath(Path(parent, name)) not in visited]
+        folders[:] = [name for name in unseen if not is_litter(name) and name not in bundles]
+        paths += [Path(parent, name) for name in files + bundles if not is_litter(name)]
+    found = Listing(folder)
+    for path in sorted(path for path in paths if not _is_note(path)):
+        if reason := _why_not(path, folder, bids):
+            found.passed_over[path] = reason
+        else:
+            found.recordings.append(path)
+    return found
+
+
+def recordings_under(folder: Path) -> list[Path]:
+    return list_recordings(folder).recordings
+
+
+def bids_runs_under(folder: Path) -> list[Path]:
+    return [path for path in recordings_under(folder) if bare_name(path).endswith("eeg")]

@@ -1,0 +1,121 @@
+"""What BIDS sidecars say of a recording: its channels' types, status and units, and its rate."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from epinet.errors import EpinetError, listing, warn
+from epinet.io import channels
+from epinet.io.formats.edf_records import EdfRecords
+from epinet.io.kinds import bare_name
+from epinet.io.recording import Recording
+from epinet.io.signals import Chunks, Signal, Span
+from epinet.io.tables import text
+from epinet.io.tables.sheets import read_sheet
+
+_UNSTATED = ("", "n/a")
+_DEPTH = 4
+
+
+def inherited(path: Path, ending: str) -> list[Path]:
+    """The sidecars such as `channels.tsv` that apply to a recording by BIDS inheritance, the most specific first."""
+    name = bare_name(path)
+    if not name.startswith("sub-"):
+        own = path.parent / f"{name.removesuffix('_eeg').removesuffix('_ieeg')}_{ending}"
+        return [own] if own.is_file() else []
+    entities, found = set(name.split("_")), []
+    for folder in path.absolute().parents[:_DEPTH]:
+        named = {file: set(file.name.split("_")[:-1]) for file in folder.glob(f"*{ending}")}
+        fitting = [file for file, own in named.items() if own <= entities and file.name.split("_")[-1] == ending]
+        found += sorted(fitting, key=lambda file: (-len(named[file]), file))
+        if not (folder.name in ("eeg", "ieeg") or folder.name.startswith(("sub-", "ses-"))):
+            break
+    return [file for file in found if file.is_file()]
+
+
+def _descriptions(path: Path) -> list[Path]:
+    return inherited(path, "ieeg.json" if bare_name(path).endswith("_ieeg") else "eeg.json")
+
+
+def sidecar_files(path: Path) -> list[Path]:
+    return [*inherited(path, "channels.tsv")[:1], *_descriptions(path)]
+
+
+def stated_rate(path: Path) -> float | None:
+    for file in _descriptions(path):
+        try:
+            rate = json.loads(text.decode(file.read_bytes(), file))["SamplingFrequency"]
+        except (ValueError, TypeError, RecursionError):
+            warn(f"{file}: is no JSON object, and is ignored.")
+        except KeyError:
+            continue
+        else:
+            return float(rate) if isinstance(rate, int | float) and 0 < rate < 1e9 else None
+    return None
+
+
+def _rows_for(signals: Sequence[Signal], rows: list[dict[str, str]]) -> list[dict[str, str] | None]:
+    """Each signal's row: by its very name, else by any spelling of it, else by position where it has no name."""
+    own, listed = [signal.name for signal in signals], [row["name"] for row in rows]
+    if own == listed or (len(own) == len(listed) and own == channels.unnamed(len(own))):
+        return list(rows)
+    own, listed = channels.distinct(own), channels.distinct(listed)
+    by_name, by_key = dict(zip(listed, rows, strict=True)), dict(zip(channels.keys(listed), rows, strict=True))
+    return [by_name.get(name) or by_key.get(key) for name, key in zip(own, channels.keys(own), strict=True)]
+
+
+def _told(signal: Signal, row: dict[str, str], table: Path) -> tuple[Signal, float]:
+    """The signal as its row describes it, and the factor that its samples still need to be µV."""
+    kind, unit, scale = row.get("type", "").lower(), row.get("units", ""), 1.0
+    signal = replace(
+        signal,
+        name=row["name"] if channels.is_unnamed(signal.name) and row["name"] else signal.name,
+        kind=signal.kind if kind in _UNSTATED else kind,
+    )
+    # The unit in the file itself is the one that its samples were scaled by.
+    if not channels.microvolts_per(signal.stated_unit) and (stated := channels.microvolts_per(unit)):
+        resolution = signal.resolution and signal.resolution * stated
+        signal, scale = replace(signal, unit="µV", stated_unit=unit, resolution=resolution), stated
+    if row.get("status", "").lower() == "bad":
+        why = row.get("status_description", "")
+        signal = signal.left_out(
+            f"{table.name} marks it as bad" + (f" ({why})" if why.lower() not in _UNSTATED else "")
+        )
+    return signal, scale
+
+
+def _scaled(span: Span, scales: Sequence[float]) -> Span:
+    if isinstance(span.read, EdfRecords):
+        return replace(span, read=replace(span.read, scales=span.read.scales * scales))
+
+    def read(indices: Sequence[int], begin: float, end: float) -> Chunks:
+        for arrays in span.read(indices, begin, end):
+            yield [values * scales[index] for index, values in zip(indices, arrays, strict=True)]
+
+    return replace(span, read=read)
+
+
+def with_sidecars(recording: Recording, path: Path) -> Recording:
+    """Apply the recording's `channels.tsv`, if it has one."""
+    signals, scales = list(recording.signals), [1.0] * len(recording.signals)
+    for table in inherited(path, "channels.tsv")[:1]:
+        columns: dict[str, list[str]] = {"type": [], "units": ["unit"], "status": [], "status_description": []}
+        try:
+            rows = _rows_for(signals, read_sheet(table, ["name"], columns).to_dict("records"))
+        except EpinetError as error:
+            raise EpinetError(f"{error} It describes the channels of {path.name}; fix or remove it.") from error
+        if unlisted := [signal.name for signal, row in zip(signals, rows, strict=True) if not row]:
+            warn(f"{table}: does not list {listing(unlisted)}, which are judged by their names.")
+        for index, row in enumerate(rows):
+            if row:
+                signals[index], scales[index] = _told(signals[index], row, table)
+    if bare_name(path).endswith("_ieeg"):
+        signals = [replace(signal, intracranial=signal.kind != "eeg") for signal in signals]
+    stretches = (
+        replace(stretch, chunks=_scaled(stretch.chunks, scales))
+        if isinstance(stretch.chunks, Span) and set(scales) != {1.0}
+        else stretch
+        for stretch in recording.stretches
+    )
+    return replace(recording, signals=tuple(signals), stretches=tuple(stretches))

@@ -1,0 +1,116 @@
+"""Classifies a table's columns: time, row numbers, text, and signals with the reason why some are no EEG."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epinet.errors import EpinetError
+from epinet.io import behaviour, channels, statements
+from epinet.io.selection import reason_in_name
+from epinet.io.tables import text
+from epinet.io.tables.devices import Device, recognise
+from epinet.io.tables.grid import Grid
+
+_INDEX_NAME = re.compile(r"|index|idx|i|n|no\.?|nr\.?|#|id|row|unnamed: 0|sample[ _]?(index|no\.?|number|#|s)?", re.I)
+_TIME_NAME = re.compile(
+    r"((elapsed|unix|lsl|original)[ _]?)?(t|times?|time[ _]?stamps?|zeit|temps|tiempo|tempo|s|secs?|seconds|ms)", re.I
+)
+_NAME_AND_UNIT = re.compile(r"(.*?) ?(?:[(\[]([^()\[\]]*)[)\]]|(?: in |[_ /])([^\s_/]+))")
+_LONGEST_HEADING = 200
+
+
+@dataclass
+class Column:
+    name: str
+    values: np.ndarray
+    unit: str = ""
+    reason: str = ""
+    fault: str = ""
+
+    @property
+    def is_named_time(self) -> bool:
+        return bool(_TIME_NAME.fullmatch(self.name) or statements.seconds_per(self.unit))
+
+
+@dataclass
+class Columns:
+    signals: list[Column] = field(default_factory=list)
+    clocks: list[Column] = field(default_factory=list)
+    counters: list[Column] = field(default_factory=list)
+    texts: list[Column] = field(default_factory=list)
+    device: Device | None = None
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(channels.microvolts_per(cell) or statements.seconds_per(cell))
+
+
+def _headed(grid: Grid, position: int) -> Column:
+    heading = grid.header[position][:_LONGEST_HEADING] if grid.header else ""
+    match = _NAME_AND_UNIT.fullmatch(heading)
+    unit = (match[2] or match[3] or "") if match else heading
+    name, unit = (match[1].strip() if match else heading, unit) if _is_unit(unit) else (heading, "")
+    if grid.units and position < len(grid.units) and _is_unit(below := grid.units[position].strip("[]()")):
+        unit = below
+    return Column(name, grid.body.columns[position], unit, fault=grid.body.faults.get(position, ""))
+
+
+def _role(column: Column, is_leading: bool, has_header: bool) -> str:
+    """Which list of Columns this belongs in. Only leading columns are known as time or row numbers by their values."""
+    values = column.values
+    if values.dtype == object:
+        return "clocks" if text.CLOCK.search(next(filter(None, values), "")) else "texts"
+    if channels.is_electrode(column.name):
+        return "signals"
+    if _TIME_NAME.fullmatch(column.name):
+        return "clocks"
+    if is_leading and behaviour.is_counter(values):
+        return "counters"
+    finite = values[np.isfinite(values)]
+    if (is_leading or (not column.name and len(finite) and finite.min() > 1e9)) and behaviour.is_ramp(values):
+        is_index = has_header and _INDEX_NAME.fullmatch(column.name) and np.all(finite == finite.round())
+        return "counters" if is_index else "clocks"
+    return "signals"
+
+
+def _judge_by_values(signals: list[Column]) -> None:
+    """Give each column that no name or device vouches for the reason that its values suggest."""
+    judged = [column for column in signals if not reason_in_name(column.name or "ch") and not column.fault]
+    reasons = behaviour.reasons_in_columns([column.name for column in judged], [column.values for column in judged])
+    varying = [column for column, reason in zip(judged, reasons, strict=True) if not reason]
+    stems = {channels.stem(column.name) for column in varying if column.name} - {None}
+    for column, reason in zip(judged, reasons, strict=True):
+        # `Channel 3` between live channels is a dead electrode, and keeps its place.
+        is_dead = reason == behaviour.CONSTANT and channels.stem(column.name) in stems
+        column.reason = "" if is_dead else reason
+    unknown = [c for c in varying if not (c.unit or channels.is_electrode(c.name) or channels.stem(c.name) in stems)]
+    spreads = [behaviour.typical_sd(column.values) for column in unknown]
+    for column, spread in zip(unknown, spreads, strict=True):
+        if 0 < spread < min(0.5, max(spreads) / 50) and np.nanmax(np.abs(column.values)) < 20:
+            column.reason = "it is far smaller than the other columns, like an accelerometer"
+
+
+def classify(grid: Grid, source: object) -> Columns:
+    device, eeg = recognise(grid)
+    found, count = Columns(device=device), len(grid.body.columns)
+    for position in range(count):
+        column = _headed(grid, position)
+        if column.values.dtype == object and (position in eeg or channels.is_electrode(column.name)):
+            cell = next(filter(None, column.values[::-1]), "")
+            raise EpinetError(f"{source}: column {column.name or position + 1} holds {cell[:40]!r}, not a number.")
+        is_signal = column.values.dtype != object and (count == 1 or position in eeg)
+        role = "signals" if is_signal else _role(column, not found.signals, bool(grid.header))
+        if device and position not in eeg:
+            column.reason = f"it is no EEG column in the exports of {device.name}"
+        getattr(found, role).append(column)
+    if not found.signals:
+        raise EpinetError(f"{source}: holds times or row numbers, but no signal.")
+    # Above a lone column, a line that names no electrode is a title.
+    if count == 1 and not channels.is_electrode(found.signals[0].name):
+        found.signals[0].name = ""
+    if not device:
+        _judge_by_values(found.signals)
+    for column, default in zip(found.signals, channels.unnamed(len(found.signals)), strict=True):
+        column.name = column.name or default
+    return found

@@ -1,0 +1,96 @@
+"""Tables with a segment in each row."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from epinet.errors import EpinetError, EpinetWarning
+from epinet.io import behaviour, channels, statements
+from epinet.io.tables import text
+from epinet.io.tables.grid import Grid
+from epinet.io.tables.sheets import column_key
+from epinet.io.tables.workbooks import grid_of
+from epinet.io.trials import LABEL_KEYS, SHORTEST_TRIAL, Trials
+
+_MOST_CLASSES = 10
+_CHANNEL_STEM = re.compile(r"(e|eeg|ch|chan|channel|exgchannel|electrode)?")
+
+
+def _is_labels(column: np.ndarray, neighbour: np.ndarray) -> bool:
+    count = len(set(column.tolist()))
+    is_coded = column.dtype == object or (np.all(column == column.round()) and len(set(neighbour.tolist())) > count)
+    return bool(is_coded) and 1 < count <= min(_MOST_CLASSES, len(column) // 2)
+
+
+def _header_for(columns: list[np.ndarray]) -> list[str]:
+    """Headings for a table without any: labels in the last or first column, and numbered samples."""
+    header = ["id" if column.dtype == object else str(position) for position, column in enumerate(columns)]
+    if columns[0].dtype != object and behaviour.is_counter(columns[0]):
+        header[0] = "id"
+    end = next((end for end, next_in in ((-1, -2), (0, 1)) if _is_labels(columns[end], columns[next_in])), None)
+    if end is not None:
+        header[end] = "y"
+    return header
+
+
+def _series(header: list[str]) -> dict[str, list[int]]:
+    """The positions of each channel's samples: X1, X2… or C3_0, C3_1…, all of one length."""
+    stems = defaultdict(list)
+    for position, name in enumerate(header):
+        if text.is_number(name):
+            stems[""].append(position)
+        elif (stem := name.rstrip("0123456789")) != name:
+            stems[stem.rstrip("_-. ")].append(position)
+    series = {stem: positions for stem, positions in stems.items() if len(positions) >= SHORTEST_TRIAL}
+    is_whole = len(set(map(len, series.values()))) == 1 and 2 * sum(map(len, series.values())) > len(header)
+    return series if is_whole else {}
+
+
+def trials_in(grid: Grid, label_keys: Sequence[str] = LABEL_KEYS) -> Trials | None:
+    """The table's rows as trials, or None if time runs down its columns."""
+    columns = grid.body.columns
+    if len(columns) < SHORTEST_TRIAL or not (series := _series(header := grid.header or _header_for(columns))):
+        return None
+    positions = [position for own in series.values() for position in own]
+    if any(columns[position].dtype == object for position in positions):
+        return None
+    further = {column_key(header[p]) or "id": columns[p] for p in sorted(set(range(len(columns))) - set(positions))}
+    labels = next((further[key] for key in label_keys if key in further), None)
+    stem, first = next(iter(series.items()))
+    axis = behaviour.time_axis(np.stack([columns[position][:512] for position in first], axis=1))
+    if labels is None:
+        is_trials = axis == 1 and bool(grid.header)
+    elif axis is None:
+        # Noise runs either way. A label for each sample would seldom change, and stand beside channels' names.
+        may_be_channels = not grid.header or len(series) > 1 or (stem and _CHANNEL_STEM.fullmatch(column_key(stem)))
+        is_trials = bool(np.mean(labels[1:] != labels[:-1]) > 0.2 or not may_be_channels or len(first) > len(labels))
+    else:
+        is_trials = axis == 1
+    if not is_trials:
+        return None
+    if fault := next((grid.body.faults[position] for position in positions if position in grid.body.faults), ""):
+        raise EpinetError(fault)
+    unit, scale = statements.unit_in_titles(grid.titles)
+    values = np.stack([np.stack([columns[position] for position in own], axis=1) for own in series.values()], axis=1)
+    names = list(series) if len(series) > 1 or channels.is_electrode(stem) else None
+    return Trials(values * scale, further, statements.rate_in_titles(grid.titles), names, "µV" if unit else "")
+
+
+def read_table_trials(path: Path, label_keys: Sequence[str]) -> Trials | None:
+    """None for any other table, such as a manifest, whose own reader reports what is wrong with it."""
+    try:
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always", EpinetWarning)
+            grid = grid_of(path)
+    except EpinetError as error:
+        if re.search(r"where the others have \d{2,}", str(error)):
+            raise
+        return None
+    if trials := trials_in(grid, [*label_keys, *LABEL_KEYS]):
+        for warning in heard:
+            warnings.warn(warning.message, stacklevel=2)
+    return trials

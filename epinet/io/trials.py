@@ -1,0 +1,51 @@
+"""Sets of trials: segments of equal length, with what is known of each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epinet.errors import EpinetError, warn
+from epinet.io import behaviour
+from epinet.io.recording import Recording, draft
+
+LABEL_KEYS = ("y", "label", "labels", "class", "classes", "target", "targets", "diagnosis", "outcome", "seizure")
+SUBJECT_KEYS = (
+    "groups", "subject", "subjects", "subjectid", "subjectids", "patient", "patients", "patientid", "participant",
+    "participantid", "person", "group",
+)  # fmt: skip
+SHORTEST_TRIAL = 16
+_SURELY_CHANNELS = 32
+
+
+@dataclass(frozen=True)
+class Trials:
+    """`values` is (trials, channels, time). `columns` has a value for each trial, under names as `column_key` gives."""
+
+    values: np.ndarray
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    sfreq: float | None = None
+    names: Sequence[str] | None = None
+    unit: str = ""
+
+    def as_recording(self, source: object, sfreq: float | None) -> Recording:
+        recording = draft(source, self.values, self.sfreq or sfreq, self.names, self.unit)
+        count, channels, length = self.values.shape
+        warn(
+            f"{source}: is read as {count:,} separate segments of {channels} channel{'s' * (channels > 1)} and "
+            f"{length:,} samples. To train on them, pass data=scalp data.root={source}."
+        )
+        return recording
+
+
+def check_orientation(
+    source: object, rows: Sequence[np.ndarray] | np.ndarray, fix: str, is_named: bool = False
+) -> None:
+    """Channels that no electrodes name may as well be separate windows, in either direction."""
+    count, length = len(rows), len(rows[0])
+    if count >= SHORTEST_TRIAL and behaviour.time_axis(np.array([row[:512] for row in rows[:512]])) == 0:
+        raise EpinetError(
+            f"{source}: looks like {length:,} separate windows of {count} samples, not {count} channels. {fix}"
+        )
+    if count > _SURELY_CHANNELS and not is_named:
+        warn(f"{source}: is read as {count} channels of {length:,} samples, but may hold separate windows. {fix}")
