@@ -1,7 +1,8 @@
 """Fetches a data set from the first source that gives what was expected."""
 
-import logging
+import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -9,52 +10,50 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import pooch
 from filelock import FileLock
 
 from epinet import terminal
-from epinet.errors import EpinetError
-
-_TIMEOUT_S = (4, 30)
+from epinet.data.transfer import Client, TransferError
+from epinet.errors import EpinetError, listing, warn
 
 
 @dataclass(frozen=True)
 class Source:
-    """File names with their addresses, and the SHA-256 of those whose bytes are known."""
+    """File names with their addresses, the SHA-256 of those whose bytes are known, and Zenodo's record of them."""
 
     urls: Mapping[str, str]
     sha256: Mapping[str, str] = field(default_factory=dict)
+    zenodo_record: str | None = None
 
 
-class _Meter:
-    """The part of tqdm's interface that pooch calls."""
+def require_online(name: str, by_hand: str) -> None:
+    if os.environ.get("EPINET_OFFLINE", "").lower() not in ("", "0", "false", "no"):
+        raise EpinetError(f"The {name} data is not here, and EPINET_OFFLINE forbids a download.\n{by_hand}")
 
-    def __init__(self, advance: Callable[[float], None]) -> None:
-        self.total, self._done, self._advance = 0, 0, advance
 
-    def update(self, size: int) -> None:
-        self._done += size
-        self._advance(min(1.0, self._done / self.total) if self.total else 0.0)
-
-    def reset(self) -> None:
-        self._done = 0
-
-    def close(self) -> None:
-        self._advance(1.0)
+def _zenodo_checksums(client: Client, record: str) -> dict[str, str]:
+    try:
+        stated = {file["key"]: file["checksum"] for file in json.loads(client.content_of(record))["files"]}
+        return {name: checksum for name, checksum in stated.items() if re.fullmatch(r"(md5|sha256):\w+", checksum)}
+    except (ValueError, KeyError, TypeError) as error:
+        raise TransferError(record, "its reply is no record with checksums") from error
 
 
 def _fetch(source: Source, folder: Path) -> None:
-    pooch.get_logger().setLevel(logging.WARNING)
-    for name, url in source.urls.items():
-        with terminal.progress(f"Downloading {name}") as advance:
-            downloader = pooch.HTTPDownloader(progressbar=_Meter(advance), chunk_size=1 << 16, timeout=_TIMEOUT_S)
-            pooch.retrieve(url, source.sha256.get(name), fname=name, path=folder, downloader=downloader)
+    checksums = {name: f"sha256:{digest}" for name, digest in source.sha256.items()}
+    with Client() as client:
+        if source.zenodo_record:
+            checksums = _zenodo_checksums(client, source.zenodo_record) | checksums
+            if unchecked := [name for name in source.urls if name not in checksums]:
+                warn(f"{source.zenodo_record}: gives no checksum for {listing(unchecked)}.")
+        for name, url in source.urls.items():
+            with terminal.progress(f"Downloading {name}") as advance:
+                client.fetch(url, folder / name, checksums.get(name), advance)
 
 
 def download(folder: Path, sources: Sequence[Source], check: Callable[[Path], None], terms: str, by_hand: str) -> Path:
     """Fill `folder`, whole or not at all. `check` raises EpinetError if the files are not the expected ones."""
-    if os.environ.get("EPINET_OFFLINE", "").lower() not in ("", "0", "false", "no"):
-        raise EpinetError(f"The {folder.name} data is not here, and EPINET_OFFLINE forbids a download.\n{by_hand}")
+    require_online(folder.name, by_hand)
     terminal.note(terms)
     folder.parent.mkdir(parents=True, exist_ok=True)
     failures = []
@@ -68,10 +67,10 @@ def download(folder: Path, sources: Sequence[Source], check: Callable[[Path], No
                 check(scratch)
                 scratch.replace(folder)
                 return folder
-            except (OSError, ValueError, EpinetError) as error:
+            except TransferError as error:
+                failures.append(str(error))
+            except (OSError, EpinetError) as error:
                 cause = str(error).replace(f"{scratch}{os.sep}", "").split(". ")[0]
-                if not isinstance(error, EpinetError):
-                    cause = "wrong SHA-256" if "SHA256" in str(error) else type(error).__name__
                 failures.append(f"{urlsplit(next(iter(source.urls.values()))).netloc}: {cause}")
             finally:
                 shutil.rmtree(scratch, ignore_errors=True)

@@ -9,14 +9,18 @@ from epinet.data.files import file_entry, unpacked
 from epinet.data.module import EEGDataModule
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError, listing, warn
+from epinet.io.folders import recordings_under
+from epinet.io.kinds import bare_name
 from epinet.io.limits import ARCHIVE_ERRORS, open_zip
-from epinet.io.reader import bare_name, recordings_under
 from epinet.io.tables.sheets import read_sheet
 
 _SFREQ, _PEOPLE = 128.0, 97
 _SIGNALS, _METADATA = "EEGs_Guinea-Bissau.zip", "metadata_guineabissau.csv"
 SOURCES = [
-    Source({name: f"https://zenodo.org/records/1252141/files/{name}?download=1" for name in (_METADATA, _SIGNALS)})
+    Source(
+        {name: f"https://zenodo.org/records/1252141/files/{name}?download=1" for name in (_METADATA, _SIGNALS)},
+        zenodo_record="https://zenodo.org/api/records/1252141",
+    )
 ]
 _TERMS = "Downloading the Guinea-Bissau data (van Hees et al. 2018, doi:10.1101/324954), reported as CC BY 4.0."
 _BY_HAND = (
@@ -30,7 +34,7 @@ def _people(path: Path) -> pd.DataFrame:
 
 
 def _check_download(folder: Path) -> None:
-    """No hash is published here for these files, so check the zip's own sums and that everyone is in it."""
+    """Beyond Zenodo's checksums: the zip's own, and that everyone is in it."""
     with open_zip(folder / _SIGNALS, _SIGNALS) as archive:
         names = {bare_name(Path(name)) for name in archive.namelist()}
         try:

@@ -1,20 +1,22 @@
 import hashlib
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+import json
+import time
+from email.utils import formatdate
 
 import numpy as np
 import pytest
 
-from epinet import EpinetError
+from epinet import EpinetError, EpinetWarning, __version__
 from epinet.data import bonn, guinea_bissau
 from epinet.data.download import Source
+from epinet.data.transfer import Client, partial_file
+from tests.data.server import serving
 from tests.helpers import segments_of, zipped
 
 SETS = {letter: np.random.default_rng(ord(letter)).integers(-99, 99, 300) for letter in bonn.SET_OF_LETTER}
 GOOD = zipped({f"{letter}001.txt": "\n".join(map(str, values)) for letter, values in SETS.items()})
 REPLIES = {
     "/good": GOOD,
-    "/short": GOOD,
     "/altered": zipped({f"{letter}001.txt": "\n".join(map(str, values + 1)) for letter, values in SETS.items()}),
     "/html": b"<html>Prove that you are human</html>",
     "/people": b"subject.id,Group\n1,Control\n2,Epilepsy\n",
@@ -22,35 +24,12 @@ REPLIES = {
 }
 
 
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.server.asked.append(self.path)
-        self.send_response(200 if self.path in REPLIES else 404)
-        body = REPLIES.get(self.path, b"")
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body[:100] if self.path == "/short" else body)
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def server(monkeypatch, tmp_path):
-    local = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-    local.asked, local.url = [], f"http://127.0.0.1:{local.server_port}"
-    threading.Thread(target=local.serve_forever, args=(0.01,), daemon=True).start()
     hashes = {bonn.SET_OF_LETTER[k]: hashlib.sha256(v.astype("<i2").tobytes()).hexdigest() for k, v in SETS.items()}
     monkeypatch.setattr(bonn, "SAMPLE_SHA256", hashes)
-    monkeypatch.setattr(bonn, "SOURCES", [])
-    monkeypatch.setattr(guinea_bissau, "SOURCES", [])
-    monkeypatch.delenv("EPINET_DATA", raising=False)
-    monkeypatch.setenv("EPINET_OFFLINE", "0")
-    monkeypatch.setenv("EPINET_CACHE", str(tmp_path))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    yield local
-    local.shutdown()
-    local.server_close()
+    with serving(monkeypatch, tmp_path, dict(REPLIES)) as local:
+        yield local
 
 
 def test_a_good_download_shows_the_terms_and_happens_once(server, capsys):
@@ -64,11 +43,10 @@ def test_a_good_download_shows_the_terms_and_happens_once(server, capsys):
 @pytest.mark.parametrize(
     ("path", "sha256", "cause"),
     [
-        ("/short", {}, "Error"),
         ("/good", {"a.zip": "0" * 64}, "wrong SHA-256"),
         ("/altered", {}, "wrong SHA-256"),
         ("/html", {}, "not a zip"),
-        ("/gone", {}, "HTTPError"),
+        ("/gone", {}, "HTTP 404 Not Found"),
     ],
 )
 def test_a_bad_source_leaves_nothing_and_the_next_is_tried(server, tmp_path, path, sha256, cause):
@@ -98,3 +76,59 @@ def test_guinea_bissau_is_downloaded_and_checked(server):
         guinea_bissau.SOURCES.append(Source(urls))
     segments = segments_of("data=guinea_bissau")
     assert (segments.task.positive, segments.table["subject"].tolist()) == ("Epilepsy", ["1", "2"])
+
+
+def test_zenodos_files_are_checked_against_its_record(server):
+    urls = {"metadata_guineabissau.csv": f"{server.url}/people", "EEGs_Guinea-Bissau.zip": f"{server.url}/signals"}
+    guinea_bissau.SOURCES.append(Source(urls, zenodo_record=f"{server.url}/record"))
+    files = [
+        {"key": name, "checksum": "md5:" + hashlib.md5(REPLIES[url.removeprefix(server.url)]).hexdigest()}
+        for name, url in urls.items()
+    ]
+    server.files["/record"] = json.dumps({"files": files}).encode()
+    server.files["/people"] = REPLIES["/people"].replace(b"Control", b"Epilepsy")
+    with pytest.raises(EpinetError, match="wrong MD5 for metadata"):
+        segments_of("data=guinea_bissau")
+    server.files["/people"] = REPLIES["/people"]
+    with pytest.warns(EpinetWarning, match="2 of the 97"):
+        segments_of("data=guinea_bissau")
+
+
+def test_a_busy_server_is_waited_for_as_it_asks(server):
+    bonn.SOURCES.append(Source({"bonn.zip": f"{server.url}/good"}))
+    server.faults["/good"] = [(503, None), (500, None), (429, "7"), (429, formatdate(time.time() + 300, usegmt=True))]
+    assert len(segments_of("data=bonn").table) == 3
+    assert server.waits[:3] == [1, 2, 7]
+    assert 200 < server.waits[3] <= 300
+    assert server.agents == {f"epinet/{__version__}"}
+
+
+@pytest.mark.parametrize(
+    ("fault", "requests", "cause"),
+    [((503, None), 5, "HTTP 503 Service Unavailable"), ((403, None), 1, "HTTP 403"), ((429, "7200"), 1, "120 minutes")],
+)
+def test_a_lasting_refusal_is_named(server, fault, requests, cause):
+    bonn.SOURCES.append(Source({"bonn.zip": f"{server.url}/good"}))
+    server.faults["/good"] = [fault] * 9
+    with pytest.raises(EpinetError, match=cause):
+        segments_of("data=bonn")
+    assert len(server.asked) == requests
+
+
+@pytest.mark.parametrize("has_ranges", [True, False])
+def test_a_broken_transfer_is_resumed(server, tmp_path, has_ranges):
+    server.files["/big"] = content = np.random.default_rng(0).bytes(300_000)
+    server.faults["/big"], server.has_ranges = ["cut"], has_ranges
+    with Client() as client:
+        client.fetch(f"{server.url}/big", tmp_path / "big", f"sha256:{hashlib.sha256(content).hexdigest()}", print)
+    assert (tmp_path / "big").read_bytes() == content
+    assert 0 < server.offsets[-1] <= len(content) // 2
+
+
+@pytest.mark.parametrize("kept", [GOOD[:100], b"wrong bytes", GOOD, GOOD + b"more"], ids=len)
+def test_what_an_earlier_run_received_is_used_if_sound(server, tmp_path, kept):
+    partial_file(tmp_path / "a.zip").write_bytes(kept)
+    with Client() as client:
+        client.fetch(f"{server.url}/good", tmp_path / "a.zip", f"md5:{hashlib.md5(GOOD).hexdigest()}", print)
+    assert (tmp_path / "a.zip").read_bytes() == GOOD
+    assert server.offsets == [len(kept)] + [0] * (not GOOD.startswith(kept))

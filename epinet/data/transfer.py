@@ -1,0 +1,147 @@
+"""HTTP requests that are retried, resumed and checked."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+import requests
+from urllib3.exceptions import InvalidHeader
+from urllib3.util import Retry
+
+from epinet import __version__, terminal
+from epinet.errors import EpinetError
+
+_Result = TypeVar("_Result")
+
+_TIMEOUT_S = (4, 30)
+_ATTEMPTS = 5
+_LONGEST_WAIT_S = 600
+_INDEX_BYTES = 16 << 20
+_HASH_NAMES = {"sha256": "SHA-256", "md5": "MD5"}
+
+
+class TransferError(EpinetError):
+    """Names the host and the cause. `wait` is the server's wish, where trying again may help."""
+
+    def __init__(self, url: str, cause: str, is_passing: bool = False, wait: float | None = None) -> None:
+        super().__init__(f"{urlsplit(url).netloc}: {cause}")
+        self.is_passing, self.wait = is_passing, wait
+
+
+def _refusal(url: str, reply: requests.Response) -> TransferError:
+    status = f"HTTP {reply.status_code} {reply.reason or ''}".strip()
+    try:
+        wait = Retry().parse_retry_after(reply.headers["Retry-After"])
+    except (KeyError, InvalidHeader):
+        wait = None
+    if wait and wait > _LONGEST_WAIT_S:
+        return TransferError(url, f"{status}; it asks to try again in {wait / 60:.0f} minutes")
+    return TransferError(url, status, reply.status_code == 429 or reply.status_code >= 500, wait)
+
+
+def _length(reply: requests.Response) -> int | None:
+    stated = reply.headers.get("Content-Length", "")
+    return int(stated) if stated.isdecimal() else None
+
+
+def has_checksum(path: Path, checksum: str) -> bool:
+    """`checksum` is as in `sha256:9f86…` or `md5:098f…`."""
+    algorithm, _, expected = checksum.partition(":")
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, algorithm).hexdigest() == expected.lower()
+
+
+def partial_file(path: Path) -> Path:
+    return path.with_name(f".{path.name}.download")
+
+
+class Client(requests.Session):
+    def __init__(self) -> None:
+        super().__init__()
+        # Zenodo refuses the library's own User-Agent. Ranges and sizes count the bytes as stored.
+        self.headers.update({"User-Agent": f"epinet/{__version__}", "Accept-Encoding": "identity"})
+
+    def _retried(self, url: str, attempt: Callable[[], _Result], received: Callable[[], int] = int) -> _Result:
+        """Waits 1, 2, 4… seconds, or as long as the server asks. An attempt that got further does not count."""
+        failures, furthest = 0, received()
+        while True:
+            try:
+                return attempt()
+            except TransferError as refusal:
+                error = refusal
+            except requests.exceptions.ChunkedEncodingError:
+                error = TransferError(url, "the connection broke", True)
+            except requests.RequestException as fault:
+                # A host that has never answered is not waited for: there is probably no network.
+                was_reached = furthest or received() or failures or isinstance(fault, requests.ReadTimeout)
+                error = TransferError(url, f"no connection ({type(fault).__name__})", bool(was_reached))
+            failures = 1 if received() > furthest else failures + 1
+            furthest = max(furthest, received())
+            if not error.is_passing or failures == _ATTEMPTS:
+                raise error
+            wait = 2.0 ** (failures - 1) if error.wait is None else error.wait
+            terminal.note(f"{error}. Trying again in {wait:.0f} s.")
+            time.sleep(wait)
+
+    def _open(self, method: str, url: str, offset: int = 0) -> requests.Response:
+        headers = {"Range": f"bytes={offset}-"} if offset else {}
+        reply = self.request(method, url, headers=headers, stream=True, timeout=_TIMEOUT_S)
+        if not reply.ok and not (offset and reply.status_code == 416):
+            reply.close()
+            raise _refusal(url, reply)
+        return reply
+
+    def size_of(self, url: str) -> int | None:
+        def attempt() -> int | None:
+            reply = self._open("HEAD", url)
+            # Reading the empty body hands the connection back for the next request.
+            return len(reply.content) or _length(reply)
+
+        return self._retried(url, attempt)
+
+    def content_of(self, url: str) -> bytes:
+        """A small file, such as an index."""
+
+        def attempt() -> bytes:
+            content = b""
+            with self._open("GET", url) as reply:
+                for block in reply.iter_content(1 << 20):
+                    if len(content := content + block) > _INDEX_BYTES:
+                        raise TransferError(url, f"its index is over {_INDEX_BYTES >> 20} MiB")
+            return content
+
+        return self._retried(url, attempt)
+
+    def _append(self, url: str, partial: Path, advance: Callable[[float], None]) -> None:
+        offset = partial.stat().st_size
+        with self._open("GET", url, offset) as reply:
+            if reply.status_code == 416:
+                return
+            # A server without ranges sends the whole file again.
+            done = offset if reply.status_code == 206 else 0
+            total = done + (_length(reply) or 0)
+            with partial.open("ab" if done else "wb") as file:
+                for block in reply.iter_content(1 << 16):
+                    done += file.write(block)
+                    advance(min(1.0, done / total) if total else 0.0)
+        if done < total and "Content-Encoding" not in reply.headers:
+            raise TransferError(url, "the connection broke", True)
+
+    def fetch(self, url: str, path: Path, checksum: str | None, advance: Callable[[float], None]) -> None:
+        """`path` appears only whole and checked. What an earlier attempt received is kept and continued."""
+        partial = partial_file(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        while True:
+            partial.touch()
+            is_resumed = partial.stat().st_size > 0
+            self._retried(url, lambda: self._append(url, partial, advance), lambda: partial.stat().st_size)
+            if not checksum or has_checksum(partial, checksum):
+                partial.replace(path)
+                return
+            partial.unlink()
+            # The fault may lie in the part that was kept, so that deserves one fresh start.
+            if not is_resumed:
+                raise TransferError(url, f"wrong {_HASH_NAMES[checksum.partition(':')[0]]} for {path.name}")
