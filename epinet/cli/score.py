@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from epinet import terminal
+from epinet.cli.arguments import add_annotation_options
 from epinet.errors import require_number
 
 
@@ -33,8 +34,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
         "hypothesis", metavar="HYPOTHESIS", type=Path, help="the events file or folder that `epinet detect` wrote"
     )
     parser.add_argument("--duration", type=float, metavar="S", help="the recording's length, where no file states it")
-    parser.add_argument("--type-column", metavar="NAME", help="the reference's column of event types")
-    parser.add_argument("--seizure-words", metavar="A,B", help="further event types that mean a seizure")
+    add_annotation_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     args = parser.parse_args(arguments)
 

@@ -9,8 +9,9 @@ from typing import Any
 from epinet.data.cache import cache_folder, file_digest
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError
+from epinet.io.kinds import bare_name
 from epinet.io.limits import ARCHIVE_ERRORS, is_litter, open_zip
-from epinet.io.reader import bare_name, companion_files, read_recording
+from epinet.io.reader import companion_files, read_recording
 
 
 def file_entry(path: Path, record: str, sfreq: float | None, **known: Any) -> Entry:

@@ -9,9 +9,10 @@ from epinet.data.listed import Listed, natural_order, opened_quietly
 from epinet.data.manifest import EVENTS, LABEL_NAMES, UNKNOWN
 from epinet.errors import EpinetError, listing, warn
 from epinet.io.annotations.finder import SeizureFinder
-from epinet.io.annotations.names import person_in, stem
+from epinet.io.annotations.names import person_in
+from epinet.io.folders import list_recordings
+from epinet.io.kinds import bare_name
 from epinet.io.limits import is_litter
-from epinet.io.reader import bids_runs_under, recordings_under
 from epinet.io.tables.sheets import column_key, read_sheet
 
 FEW_FOLDERS = 4
@@ -30,11 +31,25 @@ def part_of(path: Path, root: Path) -> dict[str, str]:
     return {"part": parts[-1]} if parts else {}
 
 
-def warn_of_empty_folders(root: Path, folders: Iterable[Path], paths: Iterable[Path]) -> None:
+def recordings_in(root: Path, bids: bool) -> list[Path]:
+    found = list_recordings(root, bids)
+    found.warn()
+    return found.recordings
+
+
+def is_bids(root: Path) -> bool:
+    return any(path.is_dir() for path in root.glob("sub-*")) and bool(list_recordings(root, bids=True).recordings)
+
+
+def _warn_of_empty_folders(root: Path, folders: Iterable[Path], paths: Iterable[Path]) -> None:
     filled = {folder for path in paths for folder in (path, *path.parents)}
     empty = [f.relative_to(root) for f in sorted(folders) if f.is_dir() and f not in filled and not is_litter(f.name)]
     if empty:
         warn(f"{root}: no recording is read from {len(empty)} of its folders: {listing(empty, 20)}.")
+
+
+def _is_a_person(folder: str) -> bool:
+    return bool(re.fullmatch(r"sub-.+|chb\d+|PN\d+", folder))
 
 
 def _class_folders(root: Path, paths: list[Path], sfreq: float | None) -> list[Listed]:
@@ -56,12 +71,12 @@ def _class_folders(root: Path, paths: list[Path], sfreq: float | None) -> list[L
             f"{root}: its folders {listing(labels)} would be the classes. Point data.root at a folder that holds a "
             "folder for each class, or use a manifest, whose column `part` can keep this split."
         )
-    if all(one.label.casefold() == one.subject.casefold() or one.label == "chb21" for one in listed):
+    if all(_is_a_person(label) for label in labels):
         raise EpinetError(
             f"{root}: its folders {listing(labels)} are people, and would be the classes. To label windows by "
             f"seizures, {_NO_TIMES}."
         )
-    warn_of_empty_folders(root, [*root.iterdir(), *(f for label in labels for f in (root / label).iterdir())], paths)
+    _warn_of_empty_folders(root, [*root.iterdir(), *(f for label in labels for f in (root / label).iterdir())], paths)
     return listed
 
 
@@ -82,10 +97,10 @@ def _person_level(folders: list[tuple[str, ...]]) -> int:
 
 
 def _with_seizure_times(root: Path, paths: list[Path], sfreq: float | None) -> list[Listed]:
-    paths = sorted(paths, key=lambda path: natural_order(path.with_name(stem(path))))
+    paths = sorted(paths, key=lambda path: natural_order(path.with_name(bare_name(path))))
     folders = [path.relative_to(root).parts[:-1] for path in paths]
     level = _person_level(folders) if paths else 0
-    warn_of_empty_folders(root, root.glob("*/" * level + "*") if any(folders) else (), paths)
+    _warn_of_empty_folders(root, root.glob("*/" * level + "*") if any(folders) else (), paths)
     return [
         Listed(path, record, person_in(path.name) or "".join(parts[level : level + 1]), "", sfreq, part_of(path, root))
         for path, record, parts in zip(paths, record_names(paths), folders, strict=True)
@@ -98,13 +113,9 @@ def from_folders(root: Path, column: str | None, sfreq: float | None, finder: Se
             f"data.labels={column}: {root} has no manifest and no participants.tsv to take that column from. Leave it "
             "out to use its folders as the classes, or set data.labels=events to use seizure times."
         )
-    paths = recordings_under(root)
+    paths = recordings_in(root, bids=False)
     tops = {path.relative_to(root).parts[0] for path in paths if path.parent != root}
-    are_classes = (
-        len(tops) > 1
-        and not all(map(_SPLIT_NAME.fullmatch, tops))
-        and not all(person_in(path.name) in path.relative_to(root).parts[:1] for path in paths)
-    )
+    are_classes = len(tops) > 1 and not all(map(_SPLIT_NAME.fullmatch, tops)) and not all(map(_is_a_person, tops))
     has_tables = any(map(finder.tables_of, paths))
     if column or (has_tables and not are_classes) or any(map(finder.lists_near, paths)):
         return _with_seizure_times(root, paths, sfreq)
@@ -135,9 +146,9 @@ def _has_seizure_times(paths: list[Path], sfreq: float | None, finder: SeizureFi
 def from_bids(
     root: Path, column: str | None, sfreq: float | None, finder: SeizureFinder, problems: list[str]
 ) -> list[Listed]:
-    paths = [path for folder in sorted(root.glob("sub-*")) for path in bids_runs_under(folder)]
+    paths = [path for path in recordings_in(root, bids=True) if path.relative_to(root).parts[0].startswith("sub-")]
     people = _participants(root, problems)
-    warn_of_empty_folders(root, root.glob("sub-*"), paths)
+    _warn_of_empty_folders(root, root.glob("sub-*"), paths)
     if absent := [person for person in people if not (root / person).is_dir()]:
         warn(f"{root}: has no folder for {len(absent)} of the people in participants.tsv: {listing(absent, 20)}.")
     columns = {column_key(name): name for row in people.values() for name in row}

@@ -14,7 +14,7 @@ from epinet.errors import EpinetError, EpinetWarning, listing, warn
 from epinet.io.annotations.events import Annotated
 from epinet.io.annotations.finder import SeizureFinder
 from epinet.io.annotations.lists import name_key
-from epinet.io.annotations.names import stem
+from epinet.io.kinds import bare_name
 from epinet.io.reader import read_recording
 from epinet.io.recording import Recording
 
@@ -47,7 +47,7 @@ def opened_quietly(path: Path, sfreq: float | None = None) -> Recording | None:
 
 
 def _warn_of_absent(root: Path, finder: SeizureFinder, everything: Sequence[Listed]) -> None:
-    here = {name_key(stem(one.path)) for one in everything}
+    here = {name_key(bare_name(one.path)) for one in everything}
     absent = []
     for file in dict.fromkeys(file for one in everything for file in finder.lists_near(one.path)):
         with contextlib.suppress(EpinetError):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import unicodedata
 from pathlib import Path
 
@@ -139,18 +140,33 @@ def _timed(manifest: Path, table: pd.DataFrame, sfreq: float | None, vocabulary:
     return listed
 
 
+def _read(manifest: Path) -> tuple[pd.DataFrame, bool, bool]:
+    """The table, whether it gives seizures' times, and whether it names events files."""
+    table = read_sheet(manifest, ["file"], {**_ALIASES, **_EVENTS_ALIASES, **TIME_ALIASES})
+    has_times = "onset" in table and ("duration" in table or "end" in table)
+    return table, has_times, EVENTS in table and any(re.search(r"\.[A-Za-z]", cell) for cell in table[EVENTS])
+
+
+def has_seizure_times(manifest: Path) -> bool:
+    try:
+        return any(_read(manifest)[1:])
+    except EpinetError:
+        return False
+
+
 def from_manifest(manifest: Path, column: str | None, sfreq: float | None, vocabulary: Vocabulary) -> list[Listed]:
     if column not in (None, EVENTS):
         return _labelled(manifest, column, sfreq)
-    table = read_sheet(manifest, ["file"], {**_ALIASES, **_EVENTS_ALIASES, **TIME_ALIASES})
-    has_files = EVENTS in table and bool(table[EVENTS].str.contains(r"\.[A-Za-z]").any())
-    if EVENTS in table and not has_files and set(table[EVENTS].str.lower()) - set(UNKNOWN):
+    table, has_times, has_files = _read(manifest)
+    # A column of classes may be headed `events` too.
+    if column and EVENTS in table and not has_files and not has_times and set(table[EVENTS].str.lower()) - set(UNKNOWN):
         return _labelled(manifest, column, sfreq)
-    has_times = "onset" in table and ("duration" in table or "end" in table)
     has_labels = any(column_key(name) in LABEL_NAMES for name in table)
     if column or ((has_times or has_files) and (not has_labels or table["file"].duplicated().any())):
         if not has_times and "onset" in table:
             raise EpinetError(f"{manifest}: has a column of onsets, but none named duration or end. Add one.")
+        if not has_files:
+            table = table.drop(columns=EVENTS, errors="ignore")
         # Without onsets, a duration is the recording's.
         return _timed(
             manifest, table if has_times else table.drop(columns=[*TIME_ALIASES], errors="ignore"), sfreq, vocabulary

@@ -7,18 +7,22 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from epinet.data.files import unpacked
-from epinet.data.layouts import FEW_FOLDERS, from_bids, from_folders
+from epinet.data.layouts import FEW_FOLDERS, from_bids, from_folders, is_bids
 from epinet.data.listed import Listed, as_entries
 from epinet.data.manifest import from_manifest
 from epinet.data.module import EEGDataModule
 from epinet.data.segments import Entry
+from epinet.data.trials import trial_entries
 from epinet.errors import EpinetError, listing, warn
 from epinet.io.annotations.finder import SeizureFinder
-from epinet.io.annotations.names import SAME_PERSON, person_in, stem
+from epinet.io.annotations.names import SAME_PERSON, person_in
 from epinet.io.annotations.vocabulary import BUILT_IN, Vocabulary
+from epinet.io.kinds import bare_name
+
+_Record = TypeVar("_Record", Listed, Entry)
 
 
 def _warn_if_folders_are_no_people(root: Path, listed: list[Listed]) -> None:
@@ -41,7 +45,7 @@ def _warn_if_people_are_divided(root: Path, stated: list[Listed], matched: list[
         )
 
 
-def _one_spelling(listed: list[Listed], field: str) -> list[Listed]:
+def _one_spelling(listed: list[_Record], field: str) -> list[_Record]:
     """`P01` and `p01` are one person: taking them for two would leak."""
     first: dict[str, Any] = {}
     unified = []
@@ -57,14 +61,10 @@ def _one_spelling(listed: list[Listed], field: str) -> list[Listed]:
 
 
 def _manifest_in(root: Path) -> Path | None:
-    manifests = [root] if root.is_file() else [p for p in sorted(root.iterdir()) if stem(p).lower() == "manifest"]
+    manifests = [root] if root.is_file() else [p for p in sorted(root.iterdir()) if bare_name(p).lower() == "manifest"]
     if len(manifests) > 1:
         raise EpinetError(f"{root}: holds {listing(path.name for path in manifests)}. Point data.root at one of them.")
     return manifests[0] if manifests else None
-
-
-def _is_bids(root: Path) -> bool:
-    return any(path.is_dir() for path in root.glob("sub-*"))
 
 
 class ScalpDataModule(EEGDataModule):
@@ -110,7 +110,7 @@ class ScalpDataModule(EEGDataModule):
     def _listed(self, root: Path, finder: SeizureFinder, problems: list[str]) -> list[Listed]:
         if manifest := _manifest_in(root):
             stated = from_manifest(manifest, self.labels, self.sfreq, self.vocabulary)
-        elif _is_bids(root):
+        elif is_bids(root):
             stated = from_bids(root, self.labels, self.sfreq, finder, problems)
         else:
             listed = from_folders(root, self.labels, self.sfreq, finder)
@@ -151,6 +151,11 @@ class ScalpDataModule(EEGDataModule):
         if not (given := self.local_copy()):
             raise EpinetError("data=scalp needs data.root=PATH: a manifest, a folder for each class, or a BIDS folder.")
         root, finder = unpacked(given), SeizureFinder(self.vocabulary)
+        if (trials := trial_entries(root, self.sfreq, self.labels, problems)) is not None:
+            self._refuse_annotation_keys(given)
+            if self.subject_pattern:
+                raise EpinetError(f"data.subject_pattern has no effect: {given} is one set of trials. Give it groups.")
+            return _one_spelling(_one_spelling(trials, "label"), "subject")
         listed = _one_spelling(_one_spelling(self._listed(root, finder, problems), "label"), "subject")
         if any(one.label for one in listed):
             self._refuse_annotation_keys(given)
@@ -167,7 +172,7 @@ class ScalpDataModule(EEGDataModule):
                 "the corpus's own annotation files; or give a manifest the columns onset and duration."
             )
         # In BIDS, a run without events simply has no events file.
-        if unannotated and not _is_bids(root):
+        if unannotated and not is_bids(root):
             warn(
                 f"{given}: {len(unannotated)} of the recordings have no annotations, and count as free of seizures: "
                 f"{listing(one.record for one in unannotated)}."

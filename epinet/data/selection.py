@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from epinet.errors import EpinetError, listing
-from epinet.io.annotations.names import stem
+from epinet.io.kinds import bare_name
 
 
 def _plain(name: str) -> str:
@@ -22,7 +22,7 @@ def _names(record: str, subject: str, path: Path | None, root: Path | None) -> s
         top = top.parent if top.is_file() else top
         parts = path.relative_to(top).parts if path.is_relative_to(top) else path.parts[-2:]
         names |= {"/".join(parts[a:b]) for b in range(len(parts) + 1) for a in range(b)}
-        names |= {"/".join([*parts[a:-1], stem(path)]) for a in range(len(parts))} | {str(path)}
+        names |= {"/".join([*parts[a:-1], bare_name(path)]) for a in range(len(parts))} | {str(path)}
     return {_plain(name) for name in names if name}
 
 

@@ -3,7 +3,8 @@ import json
 import pytest
 
 from epinet import EpinetError, EpinetWarning
-from epinet.evaluation.event_scores import score_events
+from epinet.evaluation.event_scores import score_events, score_recordings
+from epinet.io.annotations.events import Event
 from tests.helpers import eeg, write_edf, write_events
 
 
@@ -56,3 +57,43 @@ def test_the_length_comes_from_the_recording_beside_the_reference(tmp_path, name
     (tmp_path / "night_events.tsv").write_text("onset\tduration\teventType\n")
     (tmp_path / "found.tsv").write_text("onset\tduration\teventType\n10\t20\tsz\n")
     assert score_events(tmp_path / "night_events.tsv", tmp_path / "found.tsv")["false_alarms_per_day"] == 24 * 60
+
+
+def test_events_in_memory_score_as_files_do_with_their_delay(tmp_path):
+    true, found = [(100, 20), (500, 400), (2000, 30), (3000, 9)], [(104, 9), (490, 400), (2020, 9), (2500, 9)]
+    scores = score_recordings([("all", *([Event(*span) for span in spans] for spans in (true, found)), 3600)])
+    assert scores == score_events(*(write_events(tmp_path / n, e, 3600) for n, e in (("a", true), ("b", found))))
+    assert (scores["median_delay_s"], scores["found"], scores["false_alarms"]) == (4, 4, 1)
+    assert score_recordings([("p", [Event(5, 5)], [], 60)])["subjects"]["p"]["median_delay_s"] is None
+
+
+def test_a_list_is_scored_for_the_recording_that_the_detections_are_named_for(tmp_path):
+    (summary := tmp_path / "chb01-summary.txt").write_text(
+        "File Name: chb01_01.edf\nFile Name: chb01_02.edf\nFile Start Time: 23:30:00\nFile End Time: 24:30:00\n"
+        "Seizure Start Time: 100 seconds\nSeizure End Time: 130 seconds\n"
+    )
+    scores = score_events(summary, write_events(tmp_path / "out/chb01_02_events.tsv", [(110, 9)]))
+    assert (scores["subjects"]["chb01"]["found"], scores["seconds"]) == (1, 3600)
+    with pytest.raises(EpinetError, match="named for none"):
+        score_events(summary, write_events(tmp_path / "found.tsv", [(110, 9)]))
+
+
+def test_detections_beside_a_recording_are_not_its_reference(tmp_path):
+    recording = write_edf(tmp_path / "a.edf", eeg(0, 1, 60), 200, ["C3"])
+    scores = score_events(recording, write_events(tmp_path / "a_events.tsv", [(10, 20)]))
+    assert (scores["seizures"], scores["false_alarms"]) == (0, 1)
+
+
+def test_the_type_column_and_the_words_are_options(cli, tmp_path):
+    (tmp_path / "true.tsv").write_text("onset\tduration\ttype\tfinding\n100\t30\tnote\tGTCS\n")
+    write_events(tmp_path / "found.tsv", [(102, 20)], 600)
+    outcome = cli("score", "true.tsv", "found.tsv", "--type-column", "finding", "--seizure-words", "gtcs,fit", "--json")
+    assert json.loads(outcome.out)["found"] == 1
+
+
+def test_one_name_in_two_peoples_folders_is_two_runs(tmp_path):
+    for name in ("ref/p1/night", "ref/p1/nap", "hyp/p2/night", "hyp/nap"):
+        write_events(tmp_path / f"{name}_events.tsv", [(100, 20)], 3600)
+    with pytest.warns(EpinetWarning, match="count as"):
+        scores = score_events(tmp_path / "ref", tmp_path / "hyp")
+    assert (scores["seizures"], scores["found"], scores["false_alarms"]) == (2, 1, 1)

@@ -12,12 +12,12 @@ from epinet.io.annotations.events import Annotated, Event, events_file_for
 from epinet.io.annotations.lists import ListEntry, name_key, read_list
 from epinet.io.annotations.marks import Mark, seizures_in
 from epinet.io.annotations.tables import WORDS_OPTION, read_events
+from epinet.io.annotations.timeline import across_pauses, onsets_of, within
 from epinet.io.annotations.vocabulary import BUILT_IN, Vocabulary, mentions_a_seizure
+from epinet.io.kinds import bare_name
 from epinet.io.limits import is_litter
 from epinet.io.recording import Recording
-
-# Rounding, and a last data record that was cut off, explain this much.
-_OVERRUN_S = 2
+from epinet.io.sidecars import inherited
 
 
 class _Folder:
@@ -47,70 +47,26 @@ def _trust(table: Path) -> int:
     return next(rank for rank, ending in enumerate(order) if table.name.lower().endswith(ending))
 
 
-def _bids_levels(path: Path) -> list[Path]:
-    """The folders from a BIDS recording's own up to the data set's root."""
-    folders = list(Path(os.path.abspath(path)).parents)
-    depth = next((n + 2 for n, folder in enumerate(folders[:3]) if folder.name.startswith("sub-")), 1)
-    return [*path.parents][:depth] if len(path.parents) >= depth and ".." not in path.parts else folders[:depth]
-
-
-def _onsets(events: Iterable[Event]) -> str:
-    return listing(f"{event.onset:g}" for event in events)
-
-
-def within(path: Path, seizures: Sequence[Event], duration: float | None) -> list[Event]:
-    """Cut the seizures to the recording, and say where that changes much."""
-    if early := [event for event in seizures if event.onset < 0 and event.end <= 0]:
-        warn(f"{path}: the seizures at {_onsets(early)} s end before the recording starts, and are not counted.")
-    kept = []
-    for event in (event for event in seizures if event.onset >= 0 or event.end > 0):
-        if duration is not None and event.onset >= duration:
-            raise EpinetError(
-                f"{path}: has a seizure at {event.onset:g} s, past the recording's end at {duration:g} s. Check that "
-                "the times are seconds from its start."
-            )
-        if duration is not None and event.end > duration + _OVERRUN_S:
-            warn(
-                f"{path}: the seizure at {event.onset:g} s ends at {event.end:g} s, {event.end - duration:g} s past "
-                "the recording's end, and is cut there. Check its times."
-            )
-            event = Event(event.onset, duration - event.onset)
-        kept.append(event if event.onset >= 0 else Event(0.0, event.end))
-    if instants := [event for event in kept if not event.duration]:
-        warn(f"{path}: the seizures at {_onsets(instants)} s last 0 s, so they label no window. Give their durations.")
-    return kept
-
-
 class SeizureFinder:
     """Serves a whole set of recordings: each folder and list is read once, and `report` warns once."""
 
     def __init__(self, vocabulary: Vocabulary = BUILT_IN, ignored: Iterable[Path] = ()) -> None:
         self.vocabulary, self._ignored = vocabulary, {path.resolve() for path in ignored}
         self._folder, self.read_list = functools.cache(_Folder), functools.cache(read_list)
+        self._inherited = functools.cache(lambda path: inherited(path, "events.tsv")[:1])
         self._other_types: set[str] = set()
+        self._doubtful: list[str] = []
 
     def tables_of(self, path: Path) -> list[Path]:
         """The tables named for the recording; else the nearest one that it inherits, as BIDS has it."""
-        run = names.run_name(path).casefold()
-        tables = self._folder(path.parent).tables.get(run, [])
-        if run.startswith("sub-"):
-            for folder in _bids_levels(path):
-                if tables:
-                    break
-                inherited = [
-                    file
-                    for name, files in self._folder(folder).tables.items()
-                    if name == "events" or set(name.split("_")) <= set(run.split("_"))
-                    for file in files
-                ]
-                tables = sorted(inherited, key=lambda file: -file.name.count("_"))[:1]
+        tables = self._folder(path.parent).tables.get(names.run_name(path).casefold()) or self._inherited(path)
         return [table for table in tables if table != path and table.resolve() not in self._ignored]
 
     def lists_near(self, path: Path) -> list[Path]:
         return self._folder(path.parent).lists or self._folder(Path(os.path.abspath(path)).parent.parent).lists
 
     def listings_of(self, path: Path) -> list[ListEntry]:
-        key, person = name_key(names.stem(path)), names.person_in(path.name)
+        key, person = name_key(bare_name(path)), names.person_in(path.name)
         # In a folder of several people, a damaged list concerns its own person only.
         own = [file for file in self.lists_near(path) if person and person.casefold() in file.name.casefold()]
         for files in (own, self.lists_near(path)):
@@ -124,8 +80,9 @@ class SeizureFinder:
     def read(self, source: Path, path: Path, recording: Recording | None = None) -> Annotated:
         """What a table or a list says of the recording at `path`."""
         if names.annotation_kind(source) != "list":
-            return read_events(source, self.vocabulary, recording.start if recording else None)
-        if not (listed := self.read_list(source).get(name_key(names.stem(path)))):
+            annotated = read_events(source, self.vocabulary, recording.start if recording else None)
+            return across_pauses(annotated, path, recording) if recording else annotated
+        if not (listed := self.read_list(source).get(name_key(bare_name(path)))):
             raise EpinetError(f"{source}: does not list {path.name}. Add it, with `Number of Seizures in File: 0`.")
         return listed.annotated(recording)
 
@@ -176,7 +133,10 @@ class SeizureFinder:
 
     def checked(self, path: Path, annotated: Annotated, duration: float | None) -> Annotated:
         self._other_types |= annotated.other_types
-        return dataclasses.replace(annotated, seizures=within(path, annotated.seizures, duration))
+        if not annotated.seizures and any(map(mentions_a_seizure, annotated.other_types)):
+            self._doubtful.append(names.run_name(path))
+        place = path if path.exists() or not annotated.sources else annotated.sources[0]
+        return dataclasses.replace(annotated, seizures=within(place, annotated.seizures, duration))
 
     def _check_unread(self, path: Path, sources: Sequence[Path]) -> None:
         """CHB-MIT has a binary `.seizures` file beside each recording with a seizure; older TUSZ has `.lbl`."""
@@ -193,14 +153,14 @@ class SeizureFinder:
     def warn_of_strays(self, root: Path, recordings: Iterable[Path]) -> None:
         """Names the tables that belong to no recording, beside or above one that has no annotation file."""
         tables = {path: self.tables_of(path) for path in recordings}
-        used = {*tables, *(table for own in tables.values() for table in own)}
+        used = {file.resolve() for path, own in tables.items() for file in (path, *own)} | self._ignored
         bare = sorted(path for path, own in tables.items() if not own and not self.lists_near(path))
         near = {folder: path for path in bare for folder in path.parents if folder.is_relative_to(root)}
         strays = [
             file
             for folder in sorted(near)
             for file in self._folder(folder).possible_tables
-            if file not in used and file.resolve() not in self._ignored
+            if file.resolve() not in used
         ]
         if strays:
             warn(
@@ -215,26 +175,30 @@ class SeizureFinder:
                 f"{source}: events of the types {listing(map(repr, ranked), 20)} are not counted as seizures. If one "
                 f"of them marks a seizure, name it in {WORDS_OPTION}."
             )
+        if self._doubtful:
+            warn(
+                f"{source}: {len(self._doubtful)} of the recordings count as free of seizures, though a remark in "
+                f"their annotations mentions one: {listing(self._doubtful)}."
+            )
 
 
 def _seizure_rank(source: Annotated) -> tuple[bool, bool]:
     return any(event.duration for event in source.seizures), bool(source.seizures)
 
 
+def _lacking(first: Annotated, second: Annotated) -> list[Event]:
+    """The seizures of the first that overlap none of the second."""
+    return [a for a in first.seizures if not any(a.onset <= b.end and b.onset <= a.end for b in second.seizures)]
+
+
 def _warn_of_disagreement(path: Path, chosen: Annotated, read: list[Annotated]) -> None:
-    for other in (source for source in read if source is not chosen and source.sources):
-        used, unused = (
-            "its own annotations" if source.sources[:1] == (path,) else listing(file.name for file in source.sources)
-            for source in (chosen, other)
-        )
-        if not other.seizures and chosen.seizures:
-            warn(f"{path}: has seizures by {used}, which are used, but none by {unused}.")
-        elif extra := [
-            event
-            for event in other.seizures
-            if not any(event.onset <= known.end and known.onset <= event.end for known in chosen.seizures)
-        ]:
-            warn(f"{path}: the seizures at {_onsets(extra)} s in {unused} are not counted, since {used} lacks them.")
+    for other in (source for source in read if source is not chosen and source.sources and chosen.sources):
+        used, unused = ("its own annotations" if s.sources[0] == path else s.sources[0].name for s in (chosen, other))
+        if lost := _lacking(other, chosen):
+            warn(f"{path}: the seizures at {onsets_of(lost)} s in {unused} are not counted, since {used} lacks them.")
+        # Notes made during a recording are often incomplete.
+        if other.sources[0] != path and (added := _lacking(chosen, other)):
+            warn(f"{path}: the seizures at {onsets_of(added)} s in {used} are counted, though {unused} lacks them.")
 
 
 def seizures_of(

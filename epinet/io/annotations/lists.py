@@ -6,7 +6,7 @@ from pathlib import Path
 
 from epinet.errors import EpinetError, warn
 from epinet.io.annotations.events import Annotated, Event
-from epinet.io.annotations.names import stem
+from epinet.io.kinds import bare_name
 from epinet.io.limits import read_unpacked
 from epinet.io.recording import Recording
 from epinet.io.tables import text
@@ -46,7 +46,7 @@ class ListEntry:
         return bool(self.fields["onset"])
 
     def _clock(self, key: str, value: str) -> int | None:
-        if meant := _ERRATA.get((name_key(stem(Path(self.name))), key, value)):
+        if meant := _ERRATA.get((name_key(bare_name(Path(self.name))), key, value)):
             warn(f"{self.path}: the time {value} for {self.name} is a known error, and is read as {meant}.")
         # Of two times, as in `15.43.53 (CLINICAL ONSET); 15.43.59 (ELECTRIC ONSET)`, the EEG's; else the first.
         parts = sorted((meant or value).split(";"), key=lambda part: "electr" not in part.lower())
@@ -132,7 +132,7 @@ def read_list(path: Path) -> dict[str, ListEntry]:
         if key == "file":
             name = re.split(r"[\\/]", value)[-1]
             # `PN10-4.5.6` has no extension.
-            bare = stem(Path(name)) if re.search(r"\.[A-Za-z]\w*$", name) else name
+            bare = bare_name(Path(name)) if re.search(r"\.[A-Za-z]\w*$", name) else name
             if not bare.strip("."):
                 raise EpinetError(f"{path}: line {number}: names no file. Add the recording's name.")
             current = recordings.setdefault(name_key(bare), ListEntry(path, name if bare != name else f"{name}.edf"))

@@ -51,6 +51,8 @@ def seizures_in(marks: Iterable[Mark], vocabulary: Vocabulary) -> tuple[list[Eve
             if is_whole and mark.onset >= waiting[-1][0].onset + waiting[-1][0].duration:
                 seizures += _without_end(waiting, others)
                 waiting = []
+            elif is_whole and not mark.duration:
+                continue
             waiting.append((mark, meaning))
             last_end = None
         elif waiting and (meaning.is_named or not is_whole):

@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 from typing import Literal
 
+from epinet.io.kinds import bare_name, format_suffix
+
 SHEET_SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx", ".xls", ".ods")
 # In order of trust: TUH's term-based files come before those for each channel.
 TUH_SUFFIXES = (".csv_bi", ".tse_bi", ".tse")
@@ -17,30 +19,28 @@ _LIST_NAME = re.compile(r"chb\d+-summary|seizures?-list.*", re.I)
 _LIST_CONTENT = re.compile(
     rb"(?ims)^\W{0,9}file ?name ?:.{0,400}^\W{0,9}(number of seizures|registration start|seizure[ \d]{1,9}start)"
 )
+# A line without digits that heads a column of onsets, and one of durations or ends.
 _TABLE_HEADER = re.compile(
-    rb"(?im)^(?=.{0,200}\b(onset|start_time)\b)(?=.{0,200}\b(duration|offset|stop_time)\b)[^\d\n]+$"
+    rb"(?im)^(?=.{0,200}(\bonset|(start|begin)[ _]?time|\bstart[\t,;]))"
+    rb"(?=.{0,200}(\bduration|\boffset|(stop|end)[ _]?time|[\t,;] ?(stop|end)\b))[^\d\n]+$"
 )
 _CORPUS_PERSON = re.compile(r"(chb\d+)[a-z]?_\d|(PN[O\d]\d+)(?:-|$)|([a-z\d]+)_s\d{3}_t\d{3}", re.I)
 _SNIFFED_BYTES = 8192
 
 
-def stem(path: Path) -> str:
-    return Path(re.sub(r"(?i)\.gz$", "", path.name)).stem
-
-
 def run_name(recording: Path) -> str:
-    return re.sub(r"_i?eeg$", "", stem(recording))
+    return re.sub(r"_i?eeg$", "", bare_name(recording))
 
 
 def annotated_run(table: Path) -> str:
     """The run that a table of annotations is named for."""
-    named = None if table.suffix.lower() in TUH_SUFFIXES else _TABLE_NAME.fullmatch(stem(table))
+    named = None if table.suffix.lower() in TUH_SUFFIXES else _TABLE_NAME.fullmatch(bare_name(table))
     return named[1] if named else run_name(table)
 
 
 def annotation_kind(path: Path) -> Literal["table", "list", "unread"] | None:
     """A table is of one recording, and a list of several. Told by the name, or else by the first lines."""
-    suffix, name = Path(path.name.lower().removesuffix(".gz")).suffix, stem(path)
+    suffix, name = format_suffix(path), bare_name(path)
     if suffix in _UNREAD_SUFFIXES:
         return "unread"
     if suffix in TUH_SUFFIXES or (suffix in SHEET_SUFFIXES and name.lower().rpartition("_")[2] == "events"):

@@ -107,7 +107,7 @@ def _types(path: Path, table: pd.DataFrame, vocabulary: Vocabulary) -> pd.Series
             )
         return table[filled[0]]
     if len(others := with_seizures(untimed, vocabulary)) == 1:
-        warn(f"{path.parent}: event types are read from the column {others[0]}. To choose, set {TYPE_OPTION}.")
+        warn(f"Event types are read from the column {others[0]}, which names seizures. To choose, set {TYPE_OPTION}.")
         return table[others[0]]
     if not others and known:
         return table[known[0]]

@@ -44,7 +44,7 @@ def _words(text: str) -> list[str]:
     text = _plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text))
     text = re.sub(r"non[\W_](?=motor|convulsive)", "non", text)
     words = re.findall(r"[^\W_]+|\?", re.sub(r"(?<![a-z])(sz|seizure)(?=\d)", r"\1 ", text))
-    return [word for word in words if word.isalpha() or word == "?"]
+    return [word for word in words if not re.fullmatch(r"[a-z]*\d+", word)]
 
 
 def _role(words: Iterable[str]) -> Literal["seizure", "onset", "end"]:

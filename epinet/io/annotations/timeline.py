@@ -1,0 +1,60 @@
+"""Fits annotated times to the recording: its start, its end and its pauses."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from epinet.errors import EpinetError, listing, warn
+from epinet.io.annotations.events import Annotated, Event
+from epinet.io.kinds import EDF_SUFFIXES, format_suffix
+from epinet.io.recording import Recording
+from epinet.io.signals import Span
+
+# Rounding, and a last data record that was cut off, explain this much.
+_OVERRUN_S = 2
+
+
+def across_pauses(annotated: Annotated, path: Path, recording: Recording) -> Annotated:
+    """A table counts the stored samples, but BrainVision and EEGLAB recordings count their pauses too."""
+    begins = [(one.chunks.begin, one.onset) for one in recording.stretches if isinstance(one.chunks, Span)]
+    has_pauses = any(abs(onset - begin) > 1e-6 for begin, onset in begins)
+    # Times for EDF+D count the gaps already, and so do those of a table that states the full length.
+    is_true = abs((annotated.recording_duration or 0) - recording.duration) < 0.01
+    if not has_pauses or is_true or format_suffix(path) in EDF_SUFFIXES:
+        return annotated
+
+    def moved(event: Event) -> Event:
+        before = max((onset - begin for begin, onset in begins if begin <= event.onset), default=0)
+        by_end = max((onset - begin for begin, onset in begins if begin < event.end), default=0)
+        return Event(event.onset + before, event.duration + max(0, by_end - before))
+
+    return dataclasses.replace(annotated, seizures=list(map(moved, annotated.seizures)), recording_duration=None)
+
+
+def onsets_of(events: Iterable[Event]) -> str:
+    return listing(f"{event.onset:g}" for event in events)
+
+
+def within(path: Path, seizures: Sequence[Event], duration: float | None) -> list[Event]:
+    """Cut the seizures to the recording, and say where that changes much."""
+    if early := [event for event in seizures if event.onset < 0 and event.end <= 0]:
+        warn(f"{path}: the seizures at {onsets_of(early)} s end before the recording starts, and are not counted.")
+    kept = []
+    for event in (event for event in seizures if event.onset >= 0 or event.end > 0):
+        if duration is not None and event.onset >= duration:
+            raise EpinetError(
+                f"{path}: has a seizure at {event.onset:g} s, past the recording's end at {duration:g} s. Check that "
+                "the times are seconds from its start."
+            )
+        if duration is not None and event.end > duration + _OVERRUN_S:
+            warn(
+                f"{path}: the seizure at {event.onset:g} s ends at {event.end:g} s, {event.end - duration:g} s past "
+                "the recording's end, and is cut there. Check its times."
+            )
+            event = Event(event.onset, duration - event.onset)
+        kept.append(event if event.onset >= 0 else Event(0.0, event.end))
+    if instants := [event for event in kept if not event.duration]:
+        warn(
+            f"{path}: the seizures at {onsets_of(instants)} s last 0 s, so they label no window. Give their durations."
+        )
+    return kept
