@@ -1,4 +1,4 @@
-"""The same as `epinet train`."""
+"""The same as `epinet train`. Hydra's tab completion serves only scripts in which it finds @hydra.main."""
 
 import sys
 

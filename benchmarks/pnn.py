@@ -14,7 +14,7 @@ from epinet.data.splits import make_folds
 from epinet.machine import computing, usable_cores
 from epinet.models.kernel import class_log_sums
 from epinet.training.config import compose_config
-from epinet.training.crossval import Experiment
+from epinet.training.experiment import Experiment
 
 FEATURES, SPREAD = 34, 1.0
 

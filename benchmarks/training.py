@@ -10,7 +10,8 @@ from benchmarks import cnn_peers
 from benchmarks.measuring import python_process
 from epinet.evaluation.run import Run
 from epinet.models.notation import Architecture
-from epinet.training.config import compose_config, load_segments
+from epinet.training.building import load_segments
+from epinet.training.config import compose_config
 
 PAPER = ("experiment=kurdthongmee2020", "model=cnn11", "refit=false")
 DEFAULT = ("model=cnn11", "data=bonn", "split.by=record", "refit=false")

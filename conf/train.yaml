@@ -4,14 +4,21 @@ defaults:
   - model: cnn11
   - split: kfold
   - trainer: default
+  - callbacks: none
+  - logger: tensorboard
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 seed: 0
+metric: balanced_accuracy # what tuning and ranking optimise; or accuracy, sensitivity, specificity, f1, auroc, auprc
 workers: auto # folds fitted at once; changes no result
 threads: 1 # for each fold, or `all`
 refit: true # fit once more on all the data, for model.ckpt
+
+loader:
+  epoch_size: null # the most training windows in an epoch; null bounds it by the data
+  num_workers: null # processes that read windows for each fit; null: some for a GPU, none for the CPU
 
 hydra:
   run:

@@ -4,18 +4,31 @@ import io
 import zipfile
 
 import edfio
+import lightning
 import numpy as np
 
 from epinet.data.simulation import Person, simulate
 from epinet.models.base import Signature
 from epinet.models.registry import build_model
-from epinet.training.config import compose_config, load_segments
+from epinet.training.building import load_segments
+from epinet.training.config import compose_config
+from epinet.training.experiment import Experiment
 
 SMALL = ("data.subjects=9", "data.records=1", "data.samples=1024", "split.folds=3", "workers=1")
 
 
 def segments_of(*overrides):
     return load_segments(compose_config(overrides))
+
+
+def experiment_of(*overrides):
+    return Experiment(compose_config(overrides))
+
+
+def quiet_trainer(**options):
+    """A plain Trainer that writes and prints nothing unless asked."""
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    return lightning.Trainer(**{"accelerator": "cpu", "enable_checkpointing": False, **quiet, **options})
 
 
 def model(name, window=4097, channels=1, classes="abc", sfreq=173.61, **signature):

@@ -8,5 +8,6 @@ defaults:
 data:
   window: 4096
   lowpass: 46
+metric: accuracy
 split:
   by: segment

@@ -6,6 +6,7 @@ defaults:
 
 data:
   task: A-E
+metric: accuracy
 split:
   by: record
   test_size: 0.25

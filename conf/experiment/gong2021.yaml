@@ -6,6 +6,7 @@ defaults:
 
 data:
   task: C-D
+metric: accuracy
 split:
   by: segment
   repeats: 10

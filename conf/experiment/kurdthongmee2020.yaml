@@ -3,6 +3,7 @@ defaults:
   - override /model: cnn11
   - override /data: bonn
 
+metric: accuracy
 split:
   by: record
 model:

@@ -4,6 +4,7 @@ defaults:
   - override /model: cnn11
   - override /data: bonn
 
+metric: accuracy
 data:
   max_windows: 1
 hydra:

@@ -6,6 +6,7 @@ defaults:
 
 data:
   task: AB-CD
+metric: accuracy
 split:
   by: record
 hydra:

@@ -17,7 +17,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from epinet.evaluation.audit import audit
     from epinet.studies.split_survey import accuracy_by_split
     from epinet.training.config import compose_config
-    from epinet.training.crossval import Experiment
+    from epinet.training.experiment import Experiment
 
     keys = {override.partition("=")[0] for override in overrides}
     config = compose_config([*([] if keys & {"model", "experiment"} else _FAST_MODEL), *overrides])

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from epinet import __version__
+from epinet.cli.overrides import COMPLETION_FLAGS
 from epinet.errors import EpinetError, EpinetWarning
 from epinet.terminal import note
 
@@ -49,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         usage="epinet COMMAND [ARGUMENTS]",
         description="Classify epilepsy from EEG. A research tool, not a medical device.\n\ncommands:\n"
         + "\n".join(f"  {name:<10} {purpose}" for name, purpose in COMMANDS.items()),
-        epilog="`epinet COMMAND --help` tells more.",
+        epilog='`epinet COMMAND --help` tells more. For tab completion: eval "$(epinet -sc install=bash)"',
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"epinet {__version__}")
@@ -59,7 +60,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
-    command = _parser().parse_args(arguments[:1] or ["--help"]).command
+    # Hydra's tab completion calls the program without its command.
+    is_completing = bool(arguments) and arguments[0] in COMPLETION_FLAGS
+    command = "train" if is_completing else _parser().parse_args(arguments[:1] or ["--help"]).command
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
@@ -67,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             show_warnings_plainly()
             parser = argparse.ArgumentParser(prog=f"epinet {command}", description=COMMANDS[command])
-            importlib.import_module(f"epinet.cli.{command}").run(parser, arguments[1:])
+            importlib.import_module(f"epinet.cli.{command}").run(parser, arguments if is_completing else arguments[1:])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

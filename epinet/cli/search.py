@@ -4,24 +4,26 @@ import argparse
 import shlex
 
 from epinet import terminal
-from epinet.cli.arguments import add_overrides
+from epinet.cli.overrides import parse_overrides
 from epinet.terminal import interval, percent
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
-    add_overrides(parser)
     parser.epilog = (
         "Further keys: search.dir (the study's folder), search.trials (30), search.minutes, search.screening_epochs "
         "(10), search.folds (3), search.test_size (0.2), search.space.*. The same command resumes or joins a study."
     )
-    overrides = parser.parse_args(arguments).overrides
+    if not (given := parse_overrides(parser, arguments)):
+        return
+    overrides = given.overrides
 
+    from epinet.metrics import TITLES
     from epinet.studies.search import Search
     from epinet.training.config import compose_config
 
     keys = {override.partition("=")[0] for override in overrides}
     only_minutes = ["search.trials=null"] if "search.minutes" in keys and "search.trials" not in keys else []
-    search = Search(compose_config([*overrides, *only_minutes], "search"))
+    search = Search(compose_config([*overrides, *only_minutes], "search", given.config_dir))
     if not (result := search.run()):
         terminal.say(
             f"Other processes are still running trials of {search.folder}; the last of them scores the winner."
@@ -33,12 +35,15 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
         for one in result["trials"]
     ]  # fmt: skip
     held_out, segment = result["held_out"], result["held_out"]["segment"]
-    terminal.say(f"\nAccuracy on the inner folds of {held_out['data']}, which chose the winner and so flatter it:\n")
+    metric = result["metric"]
+    terminal.say(
+        f"\nThe {TITLES[metric]} on the inner folds of {held_out['data']}, which chose the winner and so flatter it:\n"
+    )
     terminal.show_table(["Architecture", "Parameters", "Latency (ms)", "Screening", "Full recipe"], rows)
     terminal.say(f"Winner: {result['layers']}")
     terminal.say(
-        f"On groups that the search never saw ({held_out['split']}): {percent(segment['accuracy'])}%, "
-        f"95% CI {interval(segment['accuracy_ci'])}. This is the figure to quote."
+        f"On groups that the search never saw ({held_out['split']}): {percent(segment[metric])}%, "
+        f"95% CI {interval(segment[f'{metric}_ci'])}. This is the result to quote."
     )
     data = [override for override in overrides if override.startswith("data")]
     terminal.say(

@@ -2,29 +2,31 @@
 
 import argparse
 import os
-import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from unittest.mock import patch
 
-import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from epinet.cli.main import show_warnings_plainly
+from epinet.cli.main import COMMANDS, show_warnings_plainly
+from epinet.cli.overrides import COMPLETION_FLAGS, complete, run_hydra
 from epinet.errors import EpinetError
-from epinet.evaluation.tables import print_summary
-from epinet.studies.sweeps import LAUNCHER_PID, share_of_machine
 from epinet.terminal import note
-from epinet.training.config import CONF, config_errors, friendly, plain
-from epinet.training.crossval import cross_validate
+from epinet.training.config import friendly, plain
+
+# Tells a sweep's jobs which process launched them.
+_LAUNCHER_PID = "EPINET_LAUNCHER_PID"
 
 
 def run_job(config: DictConfig) -> float:
     """What Hydra calls for each job, in whichever process its launcher chose."""
-    job = HydraConfig.get()
+    from epinet.evaluation.tables import print_summary
+    from epinet.studies.sweeps import share_of_machine
+    from epinet.training.crossval import cross_validate
+
+    job, launcher_pid = HydraConfig.get(), int(os.environ.get(_LAUNCHER_PID, os.getpid()))
     folder, is_sweep = Path(job.runtime.output_dir), job.mode == RunMode.MULTIRUN
     hydra_files = {
         "hydra.yaml": OmegaConf.to_yaml({"hydra": job}),
@@ -32,14 +34,14 @@ def run_job(config: DictConfig) -> float:
     }
     name = f"Job {folder.name} ({' '.join(job.overrides.task)})"
     try:
-        with warnings.catch_warnings(), share_of_machine(job.launcher, folder.parent) as cores:
+        with warnings.catch_warnings(), share_of_machine(job.launcher, folder.parent, launcher_pid) as cores:
             show_warnings_plainly()
             if is_sweep:
                 note(name)
             finished = cross_validate(plain(config), folder, cores, hydra_files)
     except KeyboardInterrupt:
         where = f"hydra.sweep.dir={folder.parent}" if is_sweep else f"hydra.run.dir={folder}"
-        note(f"To go on from the finished folds, run the same command with {where}")
+        note(f"To resume, run the same command with {where}")
         raise
     except EpinetError as error:
         with suppress(OSError):
@@ -49,18 +51,19 @@ def run_job(config: DictConfig) -> float:
         note(f"error: {name}: {error}")
         raise EpinetError(f"{name} failed: {error}\nThe jobs that finished are kept in {folder.parent}.") from error
     print_summary(finished)
-    return float(finished.metrics["segment"]["accuracy"])
+    return float(finished.metrics["segment"][finished.config.get("metric", "accuracy")] or 0)
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    if set(COMPLETION_FLAGS) & set(arguments):
+        complete(arguments, list(COMMANDS))
+        return
     sweeping = bool({"-m", "--multirun"} & set(arguments))
+    is_override = [
+        "=" in word and not word.startswith("-") and before not in ("-cd", "--config-dir")
+        for before, word in zip(["", *arguments], arguments, strict=False)
+    ]
     # Hydra's parser wants the overrides in one unbroken row.
-    overrides = [friendly(word, sweeping) for word in arguments if "=" in word and not word.startswith("-")]
-    flags = [word for word in arguments if "=" not in word or word.startswith("-")]
-    environment = {"HYDRA_FULL_ERROR": "1", LAUNCHER_PID: str(os.getpid())}
-    with (
-        patch.object(sys, "argv", [parser.prog, *overrides, *flags]),
-        patch.dict(os.environ, environment),
-        config_errors(),
-    ):
-        hydra.main(config_path=str(CONF), config_name="train", version_base="1.3")(run_job)()
+    overrides = [friendly(word, sweeping) for word, wanted in zip(arguments, is_override, strict=True) if wanted]
+    flags = [word for word, wanted in zip(arguments, is_override, strict=True) if not wanted]
+    run_hydra(run_job, "train", [*overrides, *flags], **{_LAUNCHER_PID: str(os.getpid())})

@@ -24,11 +24,11 @@ class DemoDataModule(EEGDataModule):
     def __init__(
         self, *, subjects: int = 30, records: int = 4, samples: int = 4097, seed: int = 0, **options: Any
     ) -> None:
-        super().__init__(**options)
+        require_count("data.seed", seed, 0)
+        super().__init__(seed=seed, **options)
         require_count("data.subjects", subjects, len(self.labels))
         require_count("data.records", records)
         require_count("data.samples", samples, 128)
-        require_count("data.seed", seed, 0)
         self.subjects, self.records, self.samples, self.seed = subjects, records, samples, seed
 
     def entries(self, problems: list[str]) -> list[Entry]:

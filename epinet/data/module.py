@@ -1,20 +1,166 @@
-"""The base of all DataModules."""
+"""The base of all DataModules: a data set, its split, and the loaders of one fold."""
 
+import dataclasses
+import functools
 import os
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+import pandas as pd
 from lightning import LightningDataModule
+from lightning.pytorch.trainer.states import TrainerStatus
+from torch import Tensor
+from torch.utils.data import DataLoader
 
+from epinet.data.feature_store import store_features
+from epinet.data.loading import FoldLoaders, Loading
+from epinet.data.parts import Part, Rows
+from epinet.data.sampling import Sampling
 from epinet.data.segments import Segments
 from epinet.data.source import EEGSource
+from epinet.data.splits import Fold, Split, fold_seed, group_names, make_folds, weaker_split_warning
+from epinet.errors import EpinetError, listing, require_count, warn
+from epinet.io.channels import canonical
+
+
+@runtime_checkable
+class Model(Protocol):
+    """What a DataModule asks of epinet's models. Any other LightningModule gets default windows and batches."""
+
+    signature: Any
+
+    @property
+    def sampling(self) -> Sampling: ...
+
+    def features(self, windows: Tensor) -> Tensor: ...
 
 
 class EEGDataModule(EEGSource, LightningDataModule):
-    segments: Segments
+    """A data set and one fold of it, in batches of (windows, targets): (N, channels, time) in µV, and class indices.
 
-    def __init__(self, root: str | os.PathLike[str] | None = None, **options: Any) -> None:
+    `fold` counts from 0, through all repeats; None holds nothing out. `by`, `scheme`, `folds`, `repeats`, `test_size`
+    and `validation` are the keys `split.*`; `batch_size`, `epoch_size` and `num_workers` are `loader.*`; the rest
+    are `data.*`. A subclass lists its records in `entries`.
+    """
+
+    def __init__(
+        self,
+        root: str | os.PathLike[str] | None = None,
+        *,
+        fold: int | None = 0,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
         LightningDataModule.__init__(self)
+        if fold is not None:
+            require_count("fold", fold, 0)
+        require_count("seed", seed, 0)
+        self.fold, self.split_seed = fold, seed
+        self.split, self.loading, self.sampling = _take(Split, options), _take(Loading, options), Sampling()
         EEGSource.__init__(self, root, **options)
+        self._stored: Rows | None = None
+
+    @functools.cached_property
+    def segments(self) -> Segments:
+        return self.load_segments()
+
+    @property
+    def split_level(self) -> str:
+        return self.split.level(self.segments)
+
+    @functools.cached_property
+    def split_groups(self) -> np.ndarray:
+        """The name of each window's group."""
+        return group_names(self.segments, self.split_level)
+
+    @functools.cached_property
+    def all_folds(self) -> list[Fold]:
+        return make_folds(self.split, self.segments, self.split_groups, self.split_seed)
+
+    @functools.cached_property
+    def all_windows(self) -> Part:
+        table, source = self.segments.table, self.segments.windows if self._stored is None else self._stored
+        groups, people = pd.factorize(self.split_groups)[0], pd.factorize(table["subject"])[0]
+        return Part(source, self._stored is not None, np.arange(len(table)), self.segments.targets, groups, people)
+
+    def _forget(self, *cached: str) -> None:
+        for name in cached:
+            vars(self).pop(name, None)
+
+    def prefer_window(self, samples: int | None) -> None:
+        """Cut windows of this length, unless the user chose one or the records are shorter."""
+        if self.windowing.window is None and samples != self.windowing.model_window:
+            self.windowing = dataclasses.replace(self.windowing, model_window=samples)
+            if "segments" in vars(self) and samples != self.segments.windows.shape[-1]:
+                self._stored = None
+                self._forget("segments", "split_groups", "all_folds", "all_windows", "_own_fold")
+
+    def serve(self, model: Model) -> None:
+        """Give windows and batches that suit this model. `make_model` and the Trainer both call this."""
+        wanted = model.signature
+        self.prefer_window(wanted.window)
+        segments, self.sampling, self._stored = self.segments, model.sampling, None
+        self._forget("all_windows", "_own_fold")
+        given = segments.windows.shape[-1], segments.sfreq, [*map(canonical, segments.channels)]
+        if given != (wanted.window, wanted.sfreq, [*map(canonical, wanted.channels)]):
+            raise EpinetError(
+                f"{self.name} gives {given[0]} samples at {given[1]:g} Hz of {listing(segments.channels)}, but the "
+                f"model takes {wanted.window} at {wanted.sfreq:g} Hz of {listing(wanted.channels)}. Give the "
+                "DataModule the model's window=, resample= and channels=."
+            )
+        if tuple(wanted.classes) != segments.task.classes:
+            warn(f"{self.name} has the classes {listing(segments.task.classes)}; the model, {listing(wanted.classes)}.")
+
+    def store_features(self, model: Model, path: Path, threads: int = 1) -> None:
+        """Compute the model's features once for all folds, where they fit. `loaders` then gives those in batches."""
+        self._stored = store_features(model.features, self.segments.windows, model.signature.batch_size, path, threads)
+        self._forget("all_windows", "_own_fold")
+
+    def loaders(self, fold: Fold | None) -> FoldLoaders:
+        """A DataModule for any of `all_folds`, or with None for all the data."""
+        seed = fold_seed(self.split_seed, *(() if fold is None else (fold.repeat, fold.fold)))
+        windows = dataclasses.replace(self.all_windows, seed=seed)
+        return FoldLoaders(windows, fold, self.split.validation, self.sampling, self.loading)
+
+    @functools.cached_property
+    def _own_fold(self) -> FoldLoaders:
+        if self.fold is not None and self.fold >= len(self.all_folds):
+            raise EpinetError(
+                f"fold={self.fold} does not exist: the folds are numbered 0 to {len(self.all_folds) - 1}."
+            )
+        if warning := weaker_split_warning(self.segments, self.split_level, self.split_groups):
+            warn(warning)
+        return self.loaders(None if self.fold is None else self.all_folds[self.fold])
+
+    def _current(self) -> FoldLoaders:
+        self._own_fold.trainer = self.trainer
+        return self._own_fold
+
+    @property
+    def held_out(self) -> pd.DataFrame:
+        """The record, subject, start_s and label of each held-out window, in the order of the predictions."""
+        return self.segments.table.iloc[self._own_fold.test_part.rows]
 
     def setup(self, stage: str = "fit") -> None:
-        self.segments = self.load_segments()
+        is_running = self.trainer is not None and self.trainer.state.status == TrainerStatus.RUNNING
+        if is_running and self.trainer is not None and isinstance(self.trainer.lightning_module, Model):
+            self.serve(self.trainer.lightning_module)
+        self.segments  # noqa: B018 (reading the files is the work)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._current().train_dataloader()
+
+    def val_dataloader(self) -> DataLoader[Any] | list[DataLoader[Any]]:
+        return self._current().val_dataloader()
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._current().test_dataloader()
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._current().predict_dataloader()
+
+
+def _take(kind: Any, options: dict[str, Any]) -> Any:
+    """A dataclass made of those options that are its fields, which are removed."""
+    return kind(**{field.name: options.pop(field.name) for field in dataclasses.fields(kind) if field.name in options})

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, StratifiedShuffleSplit
 
-from epinet.data.links import DUPLICATE_R, components, correlated_pairs
+from epinet.data.copies import copied_pairs
+from epinet.data.links import components, correlated_pairs
 from epinet.data.segments import Segments
 from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
 
@@ -16,12 +17,23 @@ WEAKEST_FIRST = ("segment", "record", "linked", "subject")
 
 @dataclass(frozen=True)
 class Fold:
+    """The held-out windows. All others train, unless the split itself names the training and validation windows."""
+
     repeat: int
     fold: int
     test: np.ndarray
+    training: np.ndarray | None = None
+    validation: np.ndarray | None = None
 
     def train(self, windows: int) -> np.ndarray:
+        if self.training is not None:
+            return self.training
         return np.setdiff1d(np.arange(windows), self.test, assume_unique=True)
+
+
+def fold_seed(seed: int, *position: int) -> int:
+    """A fit's seed comes from its place in the split, so workers and interruptions change no prediction."""
+    return int(np.random.SeedSequence(seed, spawn_key=position).generate_state(1)[0] >> 1)
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,7 @@ class Split:
     folds: int = 10
     repeats: int = 1
     test_size: float = 0.3
+    validation: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("split.by", self.by, ("auto", *WEAKEST_FIRST))
@@ -38,6 +51,8 @@ class Split:
         require_count("split.folds", self.folds, 2)
         require_count("split.repeats", self.repeats)
         require_number("split.test_size", self.test_size, high=1)
+        if self.validation is not None:
+            require_number("split.validation", self.validation, high=1, zero=True)
 
     def level(self, segments: Segments) -> str:
         return strictest_level(segments) if self.by == "auto" else self.by
@@ -55,7 +70,7 @@ def _subject_groups(segments: Segments) -> np.ndarray:
     """Each record's subject; subjects who share a copy of a record become one group."""
     of_record = segments.table.groupby("record", sort=False)["subject"].first()[segments.records.index]
     codes, names = pd.factorize(of_record)
-    copies = correlated_pairs(segments.probes, segments.probe_lengths, DUPLICATE_R)
+    copies = copied_pairs(segments)
     joined = components(len(names), codes[copies["first"]], codes[copies["second"]])
     if len(merged := np.flatnonzero(joined != np.arange(len(names)))):
         pairs = listing(f"{names[joined[index]]} and {names[index]}" for index in merged)
@@ -75,7 +90,7 @@ def group_names(segments: Segments, level: str) -> np.ndarray:
             raise EpinetError(f"split.by=subject: {segments.name} names no subjects. Its strictest split is linked.")
         of_record = _subject_groups(segments)
     else:
-        pairs = correlated_pairs(segments.probes, segments.probe_lengths)
+        pairs = pd.concat([correlated_pairs(segments.probes, segments.probe_lengths), copied_pairs(segments)])
         of_record = records.to_numpy(object)[components(len(records), pairs["first"], pairs["second"])]
     return of_record[records.get_indexer(table["record"])]
 
@@ -102,10 +117,33 @@ def stratified_folds(targets: np.ndarray, groups: np.ndarray, folds: int, seed: 
     return [np.flatnonzero(np.isin(groups, held)) for held in held_out]
 
 
-def _hold_out(targets: np.ndarray, groups: np.ndarray, test_size: float, seed: int) -> np.ndarray:
-    # A group of several classes counts as its rarest, so that rare seizures land on both sides.
+def _strata(targets: np.ndarray, groups: np.ndarray) -> pd.Series:
+    """A group of several classes counts as its rarest, so that rare seizures land on both sides."""
     rarity = np.argsort(np.argsort(np.bincount(targets), kind="stable"))
-    strata = pd.Series(rarity[targets]).groupby(groups).min()
+    return pd.Series(rarity[targets]).groupby(groups).min()
+
+
+def validation_groups(targets: np.ndarray, groups: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """A mask of the windows of about this share of each class's groups. Training keeps some of every class."""
+    rng, strata = np.random.default_rng(seed), _strata(targets, groups)
+    counts = pd.crosstab(groups, targets)
+    left, chosen = counts.sum().to_numpy(), []
+    for _, members in strata.groupby(strata):
+        wanted = len(chosen) + max(1, round(share * len(members)))
+        for group in rng.permutation(members.index):
+            if len(chosen) < wanted and (rest := left - counts.loc[group].to_numpy()).all():
+                left = rest
+                chosen.append(group)
+    if not (kept := np.isin(groups, chosen)).any():
+        raise EpinetError(
+            f"split.validation={share}: the training part has only {len(strata)} groups, and needs them all to "
+            "hold every class. Add data, or do without validation."
+        )
+    return kept
+
+
+def _hold_out(targets: np.ndarray, groups: np.ndarray, test_size: float, seed: int) -> np.ndarray:
+    strata = _strata(targets, groups)
     try:
         _, test = next(StratifiedShuffleSplit(1, test_size=test_size, random_state=seed).split(strata, strata))
     except ValueError as error:
@@ -120,9 +158,11 @@ def make_folds(split: Split, segments: Segments, groups: np.ndarray, seed: int) 
     codes, names = pd.factorize(groups)
     targets, level = segments.targets, split.level(segments)
     if split.scheme == "kfold" and split.folds > len(names):
-        mend = f"Set split.folds={len(names)} or lower, or use split=loo." if len(names) > 1 else "Run `epinet audit`."
+        remedy = f"Set split.folds={len(names)} or lower, or use split=loo."
+        if len(names) == 1:
+            remedy = f"All records count as {names[0]}: name the people with data.subject_pattern or a manifest."
         raise EpinetError(
-            f"split.folds={split.folds} is more than the {len(names)} groups of the {level} split. {mend}"
+            f"split.folds={split.folds} is more than the {len(names)} groups of the {level} split. {remedy}"
         )
     folds = []
     for repeat in range(split.repeats):
@@ -153,6 +193,6 @@ def weaker_split_warning(segments: Segments, level: str, groups: np.ndarray) -> 
     if not parted:
         return None
     return (
-        f"split.by={level} can put related windows on both sides ({parted} {strictest} groups are parted), so "
-        f"the figures may be too high. split.by={strictest} is the strictest that this data allows."
+        f"split.by={level} lets related windows fall in both train and test ({parted} {strictest} groups), so "
+        f"the scores may be too high. split.by={strictest} is the strictest that this data allows."
     )

@@ -1,34 +1,38 @@
-"""`model.ckpt`: tensors and plain values only. Loading one never runs or imports what it names."""
+"""A fitted model with what is known of its training data, and its file `model.ckpt`."""
 
 import io
+import math
 import os
-import warnings
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import lightning
 import numpy as np
 import torch
 
-from epinet import __version__
-from epinet.errors import EpinetError, warn
+from epinet.errors import EpinetError, require_number, warn
 from epinet.inference.familiarity import Reference
-from epinet.io.limits import open_zip
 from epinet.machine import computing
-from epinet.models.base import Classifier, Signature
-from epinet.models.registry import build_model
-from epinet.storage import require_format, write_bytes
-
-FORMAT = 1
+from epinet.models.base import Classifier
+from epinet.models.checkpoint import read_checkpoint, restore_model
+from epinet.models.signature import Signature
+from epinet.storage import write_bytes
 
 
 @dataclass(frozen=True, repr=False)
 class SavedModel:
+    """`threshold` is the detector's, where training chose one."""
+
     classifier: Classifier
     reference: Reference
-    origin: dict[str, Any]
+    threshold: float | None = None
+
+    @classmethod
+    def of(cls, classifier: Classifier) -> Self:
+        """For a model from a plain Trainer, which has not measured the range of its training data."""
+        return cls(classifier.eval(), Reference((0, 0), (math.inf, math.inf), classifier.origin.get("record_samples")))
 
     @property
     def signature(self) -> Signature:
@@ -56,11 +60,20 @@ class SavedModel:
             return self.classifier(batch.to(self.classifier.device)).cpu().numpy().copy()
 
     def warn_if_simulated(self) -> None:
-        if self.origin.get("simulated"):
+        if self.classifier.origin.get("simulated"):
             warn("This model was trained on simulated EEG, and says nothing about real recordings.")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        save_model(Path(path), self.classifier, self.reference, self.origin)
+        state = self.classifier.state_dict()
+        checkpoint: dict[str, Any] = {
+            "pytorch-lightning_version": lightning.__version__,
+            "reference": asdict(self.reference),
+            "threshold": self.threshold,
+            "state_dict": {name: value.cpu() if torch.is_tensor(value) else value for name, value in state.items()},
+        }
+        self.classifier.on_save_checkpoint(checkpoint)
+        torch.save(checkpoint, content := io.BytesIO())
+        write_bytes(Path(path), content.getvalue())
 
     def __repr__(self) -> str:
         signature = self.signature
@@ -70,56 +83,23 @@ class SavedModel:
         )
 
 
-def save_model(path: Path, model: Classifier, reference: Reference, origin: Mapping[str, Any]) -> None:
-    checkpoint = {
-        "format": FORMAT,
-        "epinet": __version__,
-        "model": model.options,
-        "signature": asdict(model.signature),
-        "reference": asdict(reference),
-        "origin": dict(origin),
-        "state_dict": {name: tensor.cpu() for name, tensor in model.state_dict().items()},
-    }
-    torch.save(checkpoint, content := io.BytesIO())
-    write_bytes(path, content.getvalue())
-
-
-def _read(path: Path) -> Any:
-    try:
-        # torch does not check the archive's sums, so a flipped bit would pass for a weight.
-        with open_zip(path, path) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if archive.testzip() is None:
-                return torch.load(path, map_location="cpu", weights_only=True)
-        raise ValueError("wrong checksum")
-    except Exception as error:  # The unpickler raises many kinds.
-        raise EpinetError(
-            f"{path}: is damaged, or is no epinet checkpoint (it may hold only tensors and plain values). "
-            "Copy it again, or train again."
-        ) from error
-
-
-def load_model(path: str | os.PathLike[str], device: str = "cpu") -> SavedModel:
+def load_model(path: str | os.PathLike[str], device: str = "cpu", trust_code: bool = False) -> SavedModel:
     """Load a checkpoint, or the one in a run folder."""
     path = Path(path).expanduser()
     path = path / "model.ckpt" if path.is_dir() else path
-    if not path.is_file():
-        raise EpinetError(f"{path}: no such file. Give a model.ckpt, or the run folder that holds one.")
-    checkpoint = _read(path)
-    require_format(path, checkpoint, FORMAT)
+    checkpoint = read_checkpoint(path)
+    model = restore_model(checkpoint, path, trust_code).eval().to(device)
+    if "reference" not in checkpoint:
+        return SavedModel.of(model)
     try:
-        with torch.random.fork_rng([]):
-            model = build_model(checkpoint["model"], Signature(**checkpoint["signature"]))
-        model.restore(checkpoint["state_dict"])
-        if not all(tensor.isfinite().all() for tensor in model.state_dict().values()):
-            raise ValueError("some weights are NaN")
-        saved = SavedModel(model.eval(), Reference(**checkpoint["reference"]), dict(checkpoint["origin"]))
-    except (EpinetError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        cause = " ".join(str(error).split())[:160]
-        raise EpinetError(f"{path}: is damaged, or from a newer epinet ({type(error).__name__}: {cause}).") from error
-    model.to(device)
-    return saved
+        if (threshold := checkpoint.get("threshold")) is not None:
+            require_number("threshold", threshold, high=1)
+        return SavedModel(model, Reference(**checkpoint["reference"]), threshold)
+    except (EpinetError, TypeError) as error:
+        raise EpinetError(f"{path}: is damaged, or from a newer epinet ({error}).") from error
 
 
-def as_model(model: SavedModel | str | os.PathLike[str]) -> SavedModel:
-    return load_model(model) if isinstance(model, str | os.PathLike) else model
+def as_model(model: SavedModel | Classifier | str | os.PathLike[str], trust_code: bool = False) -> SavedModel:
+    if isinstance(model, Classifier):
+        return SavedModel.of(model)
+    return load_model(model, trust_code=trust_code) if isinstance(model, str | os.PathLike) else model

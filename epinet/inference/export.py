@@ -10,11 +10,13 @@ import torch
 
 from epinet import __version__
 from epinet.errors import EpinetError
+from epinet.importing import first_line
 from epinet.inference.checkpoint import SavedModel
 from epinet.storage import write_bytes
 
 FORMAT = 1
 TOLERANCE = 1e-4
+_USUAL_SD_UV = 50
 
 
 def export_onnx(model: SavedModel, path: Path) -> float:
@@ -23,7 +25,7 @@ def export_onnx(model: SavedModel, path: Path) -> float:
     if not classifier.exportable:
         raise EpinetError(
             f"model={classifier.options.get('name')} cannot be exported: only the convolutional models "
-            "(epinet, cnn11, acharya, abiyev and their like) have an ONNX form. Use `epinet predict`."
+            "(epinet, custom, cnn11 and their like) have an ONNX form. Use `epinet predict`."
         )
     try:
         import onnx
@@ -33,20 +35,24 @@ def export_onnx(model: SavedModel, path: Path) -> float:
         raise EpinetError(
             "Export needs the onnx extra. Install it with: pip install onnx onnxruntime onnxscript"
         ) from error
-    amplitude = max(1.0, float(np.mean([model.reference.low[0], model.reference.high[0]])))
+    amplitude = float(np.mean([model.reference.low[0], model.reference.high[0]]))
+    amplitude = max(1.0, amplitude) if np.isfinite(amplitude) else _USUAL_SD_UV
     windows = np.random.default_rng(0).normal(0, amplitude, (3, len(signature.channels), signature.window)).astype("f4")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        program = torch.onnx.export(
-            classifier,
-            (torch.from_numpy(windows[:2]),),
-            input_names=["windows"],
-            output_names=["probabilities"],
-            dynamic_shapes=({0: "batch"},),
-            dynamo=True,
-            verbose=False,
-        )
+        try:
+            program = torch.onnx.export(
+                classifier,
+                (torch.from_numpy(windows[:2]),),
+                input_names=["windows"],
+                output_names=["probabilities"],
+                dynamic_shapes=({0: "batch"},),
+                dynamo=True,
+                verbose=False,
+            )
+        except torch.onnx.OnnxExporterError as error:
+            raise EpinetError(f"torch cannot export this network ({first_line(error.__cause__ or error)}).") from error
     assert program is not None
     graph = program.model_proto
     # The exporter notes source paths on every node, which tell of the machine it ran on.

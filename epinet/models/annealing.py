@@ -1,8 +1,8 @@
 """Simulated annealing of a PNN's spread (Gong et al. 2021), as a Lightning callback."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,11 +11,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from epinet.compiling import compiled
+from epinet.data.parts import Part
+from epinet.data.sampling import fair_sample
 from epinet.errors import require_count, require_number
+from epinet.metrics import score
 from epinet.models.kernel import LOWEST_EXPONENT, sizes_outside_group
 from epinet.models.pattern_network import PatternNetwork
 
-CACHED_DISTANCES = 1 << 27
+# The time of a step grows with the square of this, and so do the distances that are kept.
+MOST_TUNED = 4096
 _BLOCK_VALUES = 1 << 17
 _SMALLEST_SPREAD = 1e-3
 _LOCAL_PATTERNS, _LOCAL_SCORED = 0.2, 0.4
@@ -40,35 +44,39 @@ def _submatrix(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     return torch.from_numpy(_gathered(matrix.numpy(), rows.numpy(), columns.numpy()))
 
 
+def _shift(squares: Tensor) -> Tensor:
+    """Take each row's smallest squared distance from it, so that its nearest pattern never underflows."""
+    return squares.sub_(squares.amin(1, keepdim=True))
+
+
 class InnerError:
-    """The error in percent on the training part, each window judged without its own group."""
+    """100 × (1 − the model's metric) on the `chosen` patterns, each judged without its own group."""
 
-    def __init__(self, model: PatternNetwork, groups: Tensor, cache_limit: int = CACHED_DISTANCES) -> None:
-        self._points, self._labels = model.patterns[0], model.labels
+    def __init__(self, model: PatternNetwork, chosen: Tensor, groups: Tensor) -> None:
+        points, self._labels = model.patterns[0, chosen].double(), model.labels[chosen]
         self._groups = groups.unique(return_inverse=True)[1]
-        self._constant, self._averages = model.kernel_constant, model.averages
+        self._constant, self._averages, self._metric = model.kernel_constant, model.averages, model.metric
         self._members = functional.one_hot(self._labels, len(model.signature.classes)).float()
+        self._positive = model.signature.classes.index(model.signature.positive)
         self.size = len(self._labels)
-        self._everyone = torch.arange(self.size, device=self._points.device)
-        self._all_weights = self._class_weights(self._everyone, self._everyone)
-        self._cached: Tensor | None = None
-        if self.size**2 <= cache_limit:
-            self._cached = torch.cat(list(self._distances(None, None)))
+        everyone = torch.arange(self.size, device=points.device)
+        self._all_weights = self._class_weights(everyone, everyone)
+        self._squares = self._members.new_empty(self.size, self.size)
+        for rows in everyone.split(self._rows_at_once(self.size)):
+            squares = torch.cdist(points[rows], points).square_().float()
+            self._squares[rows] = squares.masked_fill_(self._groups[rows, None] == self._groups, _FAR)
+        _shift(self._squares)
 
-    def _distances(self, rows: Tensor | None, columns: Tensor | None) -> Iterator[Tensor]:
-        """Blocks of squared distances, less each row's smallest so that its nearest pattern never underflows."""
-        step = max(16, _BLOCK_VALUES * torch.get_num_threads() // (self.size if columns is None else len(columns)))
-        if self._cached is not None and rows is None:
-            yield from self._cached.split(step)
-            return
-        columns = self._everyone if columns is None else columns
-        for part in (self._everyone if rows is None else rows).split(step):
-            if self._cached is not None:
-                squares = _submatrix(self._cached, part, columns)
-            else:
-                squares = torch.cdist(self._points[part].double(), self._points[columns].double()).square_().float()
-                squares.masked_fill_(self._groups[part, None] == self._groups[columns], _FAR)
-            yield squares.sub_(squares.amin(1, keepdim=True))
+    @staticmethod
+    def _rows_at_once(columns: int) -> int:
+        return max(16, _BLOCK_VALUES * torch.get_num_threads() // columns)
+
+    def _distances(self, rows: Tensor | None, columns: Tensor | None) -> Iterable[Tensor]:
+        if rows is None or columns is None:
+            return self._squares.split(self._rows_at_once(self.size))
+        return (
+            _shift(_submatrix(self._squares, part, columns)) for part in rows.split(self._rows_at_once(len(columns)))
+        )
 
     def _class_weights(self, rows: Tensor, columns: Tensor) -> Tensor | float:
         """One over the number of each class's patterns that each row may use."""
@@ -86,8 +94,10 @@ class InnerError:
             functional.linear(squares.mul(-sharpness).clamp_(min=LOWEST_EXPONENT).exp2_(), members)
             for squares in self._distances(rows, columns)
         ])  # fmt: skip
-        predicted = (sums * (self._class_weights(*part) if part else self._all_weights)).argmax(1)
-        return 100 * (predicted != (self._labels if rows is None else self._labels[rows])).float().mean().item()
+        sums *= self._class_weights(*part) if part else self._all_weights
+        labels = self._labels if rows is None else self._labels[rows]
+        probabilities = (sums / sums.sum(1, keepdim=True)).cpu().numpy()
+        return 100 * (1 - score(self._metric, labels.cpu().numpy(), probabilities, self._positive))
 
 
 class SpreadAnnealing(Callback):
@@ -114,11 +124,16 @@ class SpreadAnnealing(Callback):
         self.local, self.steps, self.step_size = local, steps, step_size
         self.temperature, self.cooling, self.scan = temperature, cooling, scan
 
-    def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        model, (_, _, groups) = cast(PatternNetwork, pl_module), batch
-        inner, rng = InnerError(model, groups), np.random.default_rng(torch.initial_seed())
+    def tune_on(self, part: Part) -> None:
+        """Choose among the windows that the model has just stored as its patterns."""
+        self._chosen = fair_sample(part.targets, part.people, MOST_TUNED, part.seed)
+        self._groups, self._seed = part.groups[self._chosen], part.seed
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.global_step:  # The fit resumes from a checkpoint, whose spread is already annealed.
+            return
+        model, rng = cast(PatternNetwork, pl_module), np.random.default_rng(self._seed)
+        inner = InnerError(model, *(torch.from_numpy(part).to(model.device) for part in (self._chosen, self._groups)))
 
         def draw() -> tuple[Tensor, Tensor] | None:
             if not self.local:

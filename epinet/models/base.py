@@ -1,37 +1,64 @@
 """What every model is: a LightningModule from raw windows to class probabilities."""
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+import math
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict
+from typing import IO, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
 from torch import Tensor
+from torch.nn import functional
 
+from epinet import __version__
+from epinet.data.parts import FeatureBatch, Part
+from epinet.data.sampling import Sampling
 from epinet.errors import EpinetError, listing
+from epinet.metrics import DEFAULT_METRIC
+from epinet.models.callbacks import PrepareFit
 from epinet.models.examples import Examples
 from epinet.models.signature import Signature
+from epinet.models.tally import Tally
+
+CHECKPOINT_FORMAT = 2
+# As in torch's binary cross-entropy: a PNN can give a wrong class all the probability.
+_LOWEST_LOG_PROBABILITY = -100
+_BLOCKS_A_BATCH = 32
 
 
 class Classifier(LightningModule):
     """A subclass names its `family`, takes `(signature, **options)`, and fills in the methods that raise.
 
-    `extract` may depend on one window alone, since its result is shared by all folds. Whatever is fitted belongs
-    behind `logits`, in parameters and buffers; a buffer made empty takes any shape from a checkpoint.
+    A batch is (windows, targets). `extract` may depend on one window alone, since its result is shared by all folds.
+    Whatever is fitted belongs behind `logits`, in parameters and buffers; a buffer made empty takes any shape.
     """
 
     family: ClassVar[str]
     preferred_window: ClassVar[int | None] = None
     exportable: ClassVar[bool] = False
-    distributable: ClassVar[bool] = False
-    # How many windows' features `logits` takes at a time; None leaves it to the signature.
+    # How many windows' features `logits` would like at a time; None leaves it to the signature.
     scoring_batch: ClassVar[int | None] = None
 
     def __init__(self, signature: Signature) -> None:
         super().__init__()
         self.signature = signature
+        # Set by `build_model`: the config that builds this model again, and what its inner searches optimise.
         self.options: dict[str, Any] = {}
+        self.metric = DEFAULT_METRIC
+        self.sized_by_fit: list[str] = []
+        self.origin: dict[str, Any] = {}
+        self.tallies = {stage: Tally(stage, len(signature.classes)) for stage in ("train", "val", "test")}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this some forty times a step, and nn.Module's checks would cost 5% of a small network's time.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def extract(self, filtered: Tensor) -> Tensor:
         raise NotImplementedError
@@ -39,12 +66,24 @@ class Classifier(LightningModule):
     def logits(self, features: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def prepare_fit(self, examples: Examples) -> Iterable[Any]:
-        """Fit what needs no training loop, and give one epoch's batches for `training_step`."""
-        raise NotImplementedError
+    def prepare_fit(self, examples: Examples) -> None:
+        """Fit what needs the whole training part. Any Trainer calls this before the first step."""
 
-    def default_epochs(self, examples: Examples) -> int:
+    def default_epochs(self, steps_per_epoch: int) -> int:
         return 1
+
+    @property
+    def sampling(self) -> Sampling:
+        block = self.signature.batch_size
+        size = min(self.scoring_batch or block, _BLOCKS_A_BATCH * block)
+        return Sampling(block, size, mini_batches=False)
+
+    def sample_limits(self) -> dict[str, int]:
+        """The most training windows that parts of the fit use, by what they do with them."""
+        return {}
+
+    def examples(self, part: Part) -> Examples:
+        return Examples(part, self.features, self.signature.batch_size)
 
     def features(self, windows: Tensor) -> Tensor:
         return self.extract(self.signature.filtered(windows))
@@ -52,6 +91,72 @@ class Classifier(LightningModule):
     def forward(self, windows: Tensor) -> Tensor:
         """(N, channels, window) in µV to (N, classes)."""
         return self.logits(self.features(windows)).softmax(-1)
+
+    def _full_precision(self) -> AbstractContextManager[Any]:
+        """Mixed precision is for the network's training alone; spectra and kernels need float32."""
+        kind = self.device.type
+        return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
+
+    def batch_features(self, batch: Any, extract: Any = None) -> Tensor:
+        if isinstance(batch, FeatureBatch):
+            return batch.features
+        windows, signature = batch if isinstance(batch, Tensor) else batch[0], self.signature
+        if windows.shape[1:] != (expected := (len(signature.channels), signature.window)):
+            raise EpinetError(
+                f"A batch has windows of shape {tuple(windows.shape)}; this model takes (N, {expected[0]}, "
+                f"{expected[1]}), as (windows, channels, time)."
+            )
+        with self._full_precision():
+            blocks = [(extract or self.features)(block) for block in windows.float().split(signature.batch_size)]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def check_targets(self, targets: np.ndarray) -> None:
+        if targets.ndim != 1 or targets.min() < 0 or targets.max() >= len(self.signature.classes):
+            raise EpinetError(
+                f"The targets must be one class index for each window, from 0 to {len(self.signature.classes) - 1} "
+                f"({listing(self.signature.classes)})."
+            )
+
+    def evaluate(self, stage: str, features: Tensor, targets: Tensor) -> Tensor:
+        """The cross-entropy, which is also counted towards the stage's logged loss and accuracy."""
+        with torch.no_grad(), self._full_precision():
+            logits = self.logits(features)
+            loss = functional.nll_loss(logits.log_softmax(-1).clamp_min(_LOWEST_LOG_PROBABILITY), targets.long())
+        self.tallies[stage].add(loss.item(), logits, targets.long())
+        return loss
+
+    def require_finite(self, loss: float, remedy: str = "") -> None:
+        if not math.isfinite(loss):
+            raise EpinetError(f"The loss turned NaN in epoch {self.current_epoch + 1}, so the run was stopped.{remedy}")
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self.evaluate("val", self.batch_features(batch), batch[1])
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self.evaluate("test", self.batch_features(batch), batch[1])
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        with self._full_precision():
+            probabilities = self.logits(self.batch_features(batch)).softmax(-1)
+        # The Trainer keeps every result, and small tensors of torch's own between large ones fragment the heap.
+        return torch.from_numpy(probabilities.detach().cpu().numpy().copy())
+
+    def on_train_epoch_end(self) -> None:
+        self.tallies["train"].log(self)
+
+    def on_validation_epoch_end(self) -> None:
+        self.tallies["val"].log(self)
+
+    def on_test_epoch_end(self) -> None:
+        self.tallies["test"].log(self)
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [PrepareFit()]
+
+    def record(self, step: int, **values: float) -> None:
+        """Add a point to a curve that has steps of its own, such as the annealing's."""
+        for logger in self.loggers:
+            logger.log_metrics(values, step)
 
     def fitted_values(self) -> dict[str, float]:
         """What the fit chose or reached, for the run's records."""
@@ -79,24 +184,52 @@ class Classifier(LightningModule):
         """Grey images in [0, 1] for TensorBoard."""
         return {}
 
-    def record(self, step: int, **values: float) -> None:
-        """Add a point to this fit's curves."""
-        if self.logger is not None:
-            self.logger.log_metrics(values, step)
-
     def trained_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters())
 
-    def restore(self, state: dict[str, Tensor]) -> None:
-        for name, buffer in list(self.named_buffers()):
-            if buffer.numel() == 0 and name in state:
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        for name in self.sized_by_fit:
+            if name in state_dict:
                 owner, _, attribute = name.rpartition(".")
-                setattr(self.get_submodule(owner), attribute, torch.empty_like(state[name], dtype=buffer.dtype))
-        self.load_state_dict(state)
+                setattr(self.get_submodule(owner), attribute, self.get_buffer(name).new_empty(state_dict[name].shape))
+        return super().load_state_dict(state_dict, strict, assign)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Makes any Trainer's checkpoint one that `epinet predict` can load."""
+        checkpoint.update(
+            format=CHECKPOINT_FORMAT,
+            epinet=__version__,
+            model=self.options,
+            signature=asdict(self.signature),
+            origin=self.origin,
+        )
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str] | IO[bytes],
+        map_location: Any = "cpu",
+        *,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        trust_code: bool = False,
+        **options: Any,
+    ) -> Self:
+        """As in Lightning, but only tensors and plain values are ever unpickled, whatever `weights_only` says.
+
+        `options` replace the model's saved keys. A checkpoint of `model=custom` needs `trust_code`, or `network=`.
+        """
+        from epinet.models.checkpoint import read_checkpoint, restore_model
+
+        checkpoint = read_checkpoint(checkpoint_path)
+        model = restore_model(checkpoint, checkpoint_path, trust_code, options, strict is not False)
+        if not isinstance(model, cls):
+            raise EpinetError(f"{checkpoint_path}: holds a {type(model).__name__}, not a {cls.__name__}.")
+        return model.to(map_location or "cpu")
 
 
 class OneStepClassifier(Classifier):
-    """A model that is not trained by gradient: its one batch is the whole training part."""
+    """A model that is not trained by gradient. It learns the whole training part, and its one step ends the fit."""
 
     scoring_batch: ClassVar[int | None] = 1024
 
@@ -107,13 +240,15 @@ class OneStepClassifier(Classifier):
     def learn(self, features: Tensor, targets: Tensor, groups: Tensor) -> None:
         raise NotImplementedError
 
-    def prepare_fit(self, examples: Examples) -> Iterable[Any]:
-        return [examples.whole()]
-
-    def training_step(self, batch: tuple[Tensor, Tensor, Tensor], batch_index: int) -> None:
+    def prepare_fit(self, examples: Examples) -> None:
         with torch.no_grad():
-            self.learn(*batch)
+            self.learn(*examples.whole())
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        # Lightning counts steps, and so saves checkpoints, by the calls to its stand-in optimiser.
+        self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop = True
+        return self.evaluate("train", self.batch_features(batch), batch[1])
 
     def configure_optimizers(self) -> Any:
         return None

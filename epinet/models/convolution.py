@@ -35,9 +35,9 @@ class _FastStage(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (x, weight, output), with_input = ctx.saved_tensors, ctx.needs_input_grad[0]
-        arrays = _array(x), _array(weight.flatten(0, 1).t()), _array(output), ctx.later, _array(gradients[0])
-        of_x, by_filter, of_bias = map(torch.from_numpy, kernel.backward(*arrays, *ctx.settings, with_input))
-        return of_x if with_input else None, by_filter.t().contiguous().view_as(weight), of_bias, None, None
+        arrays = _array(x), _array(weight), _array(output), ctx.later, _array(gradients[0])
+        of_x, of_weight, of_bias = map(torch.from_numpy, kernel.backward(*arrays, *ctx.settings, with_input))
+        return of_x if with_input else None, of_weight, of_bias, None, None
 
 
 class ConvolutionStage(nn.Module):

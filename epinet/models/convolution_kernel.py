@@ -98,9 +98,24 @@ def forward(
 
 
 @compiled
+def _transposed(matrix: np.ndarray) -> np.ndarray:
+    """Eight rows at a time, which is several times as fast as torch's copy for a layer's weights."""
+    rows, columns = matrix.shape
+    result = np.empty((columns, rows), matrix.dtype)
+    for first in range(0, rows - 7, 8):
+        for column in range(columns):
+            for row in range(first, first + 8):
+                result[np.uintp(column), np.uintp(row)] = matrix[np.uintp(row), np.uintp(column)]
+    for row in range(rows - rows % 8, rows):
+        for column in range(columns):
+            result[column, row] = matrix[row, column]
+    return result
+
+
+@compiled
 def backward(
     x: np.ndarray,
-    weight: np.ndarray,
+    taps: np.ndarray,
     output: np.ndarray,
     later: np.ndarray,
     of_output: np.ndarray,
@@ -108,9 +123,10 @@ def backward(
     slope: float,
     with_input: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gradients of x, of weight (filters, kernel × channels) and of the bias, from that of the output."""
+    """The gradients of x, of the taps and of the bias, from that of the output."""
     (batch, length, channels), (_, positions, filters) = x.shape, output.shape
-    width, one = weight.shape[1], np.uintp(1)
+    width, one = taps.shape[0] * channels, np.uintp(1)
+    weight = _transposed(taps.reshape(width, filters))
     of_x, of_weight = np.zeros(x.shape if with_input else (0, 0, 0), np.float32), np.zeros_like(weight)
     of_bias, gated = np.zeros(filters), np.empty(filters, np.float32)
     # The gradients that are not zero: one position's by phase, and one block's by filter.
@@ -152,4 +168,4 @@ def backward(
                     _add_rows(of_x, at + channels, weight, 0, rows, by_phase, filters, np.intp(late), width)
             for f in range(filters):
                 _add_rows(of_weight, f * width, x, 0, starts, by_filter, f * _SPACING, np.intp(ends[f]), width)
-    return of_x, of_weight, of_bias.astype(np.float32)
+    return of_x, _transposed(of_weight).reshape(taps.shape), of_bias.astype(np.float32)

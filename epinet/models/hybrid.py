@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from epinet.data.sampling import is_imbalanced
 from epinet.errors import require_count, require_number
 from epinet.features.conditioning import FLAT, centre, standardise
 from epinet.features.filter_bank import (
@@ -19,7 +20,7 @@ from epinet.features.filter_bank import (
 )
 from epinet.models.base import Signature
 from epinet.models.examples import Examples
-from epinet.models.gradient import Batches, GradientClassifier
+from epinet.models.gradient import GradientClassifier
 from epinet.models.kernel_ridge import KernelRidge
 
 _SHORTEST_WINDOW = 32
@@ -93,9 +94,15 @@ class Hybrid(GradientClassifier):
         self.ridge = KernelRidge(blocks, classes, min(_RIDGE_WIDTH, _RIDGE_PARAMETERS // classes))
         self.network = CropNetwork(channels, classes)
 
+    def _mixed(self, filtered: Tensor) -> Tensor:
+        return centre(self.mixing @ filtered if len(self.mixing) else filtered)
+
+    def training_features(self, windows: Tensor) -> Tensor:
+        return self._mixed(self.signature.filtered(windows)).flatten(1)
+
     def extract(self, filtered: Tensor) -> Tensor:
         """The fixed features, then the samples themselves."""
-        signals = centre(self.mixing @ filtered if len(self.mixing) else filtered)
+        signals = self._mixed(filtered)
         spectra = short_spectra(signals, self._frame)
         parts = [response_statistics(signals, self.kernels, self._dilations), mean_log_power(*spectra)]
         if self._channels > 1:
@@ -103,24 +110,21 @@ class Hybrid(GradientClassifier):
         return torch.cat([part.flatten(1) for part in (*parts, signals)], 1)
 
     def _signals(self, features: Tensor) -> Tensor:
-        return features[:, self._described :].unflatten(1, (self._channels, self.signature.window))
+        shape = self._channels, self.signature.window
+        return features[:, -math.prod(shape) :].unflatten(1, shape)
 
-    def prepare_fit(self, examples: Examples) -> Batches:
-        batches, rng = super().prepare_fit(examples), np.random.default_rng(examples.seed)
-        positions = np.arange(len(examples))
-        if len(examples) > _RIDGE_WINDOWS:
-            positions = np.sort(rng.choice(positions, _RIDGE_WINDOWS, replace=False, p=batches.chances))
-        blocks = np.array_split(positions, math.ceil(len(positions) / self.signature.batch_size))
-        described = torch.empty(len(positions), self._described)
-        for block, part in zip(blocks, described.split([len(block) for block in blocks]), strict=True):
-            part.copy_(examples.features(block)[:, : self._described])
-        targets = torch.from_numpy(examples.targets[positions])
-        weights = torch.ones(len(targets)) if batches.chances is None else 1 / targets.bincount()[targets]
-        self.ridge.fit(described, targets, examples.groups[positions], weights / weights.mean(), examples.seed)
-        return batches
+    def prepare_fit(self, examples: Examples) -> None:
+        examples = examples.bounded(_RIDGE_WINDOWS)
+        described, targets = examples.features(columns=slice(self._described)), torch.from_numpy(examples.targets)
+        is_weighted = self.recipe.balance and is_imbalanced(examples.targets)
+        weights = 1 / targets.bincount()[targets] if is_weighted else torch.ones(len(targets))
+        self.ridge.fit(described, targets, examples.groups, weights / weights.mean(), examples.seed)
 
-    def default_epochs(self, examples: Examples) -> int:
-        return max(self.recipe.epochs, round(self.min_steps / math.ceil(len(examples) / self.recipe.batch_size)))
+    def sample_limits(self) -> dict[str, int]:
+        return {"the ridge regression sees": _RIDGE_WINDOWS}
+
+    def default_epochs(self, steps_per_epoch: int) -> int:
+        return max(self.recipe.epochs, round(self.min_steps / steps_per_epoch))
 
     def training_logits(self, features: Tensor) -> Tensor:
         # Batch normalisation needs two crops, even from a last batch of one window.

@@ -18,7 +18,7 @@ _EXPONENT_ERROR = 1e-4
 
 def _working_type(queries: Tensor, patterns: Tensor, sharpness: float) -> torch.dtype:
     """float32 only where the work is large and rounding cannot move an exponent by more than about 1e-4."""
-    if queries.is_meta or queries.shape[:2].numel() * patterns.shape[1] <= _ALWAYS_EXACT_PAIRS:
+    if queries.shape[:2].numel() * patterns.shape[1] <= _ALWAYS_EXACT_PAIRS:
         return torch.float64
     reach = float(queries.square().sum(-1).max() + patterns.square().sum(-1).max())
     return torch.float32 if torch.finfo(torch.float32).eps * sharpness * reach < _EXPONENT_ERROR else torch.float64

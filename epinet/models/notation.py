@@ -14,6 +14,7 @@ _COUNT = r"[1-9]\d{0,4}"
 _CONVOLUTION = re.compile(rf"\(({_COUNT})_({_COUNT})\)(?:_?({_COUNT}))?_?")
 _WHOLE = re.compile(rf"(?P<convolutions>(?:{_CONVOLUTION.pattern})+)(?P<summary>[FG])(?P<dense>(?:_{_COUNT})*)")
 POOL_WINDOW = 2
+_LONGEST_TEXT = 2000
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Architecture:
 
     @classmethod
     def parse(cls, text: object) -> "Architecture":
+        if len(str(text)) > _LONGEST_TEXT:
+            raise EpinetError(f"model.layers is over {_LONGEST_TEXT} characters long, which is the limit.")
         match = _WHOLE.fullmatch(re.sub(r"[\s_]+", "_", str(text).strip().upper()))
         if not match:
             raise EpinetError(

@@ -77,4 +77,4 @@ class PatternNetwork(OneStepClassifier):
         return self.decide(sums)
 
     def fitted_values(self) -> dict[str, float]:
-        return {"spread": float(self.spread)}
+        return {"spread": float(self.spread), "patterns": len(self.labels)}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from epinet.errors import EpinetError, require_choice, require_count
 from epinet.features.wavelet import STATISTICS, band_names, wavelet_statistics
-from epinet.models.annealing import SpreadAnnealing
+from epinet.models.annealing import MOST_TUNED, SpreadAnnealing
 from epinet.models.base import Signature, combination
 from epinet.models.examples import Examples
 from epinet.models.pattern_network import PatternNetwork
@@ -39,7 +39,7 @@ class WaveletPNN(PatternNetwork):
         require_choice("model.search", search, ("sa", "lsa", "fixed"))
         if wavelet not in pywt.wavelist(kind="discrete"):
             raise EpinetError(f"model.wavelet={wavelet} is no discrete wavelet of PyWavelets. Try db5, sym4 or haar.")
-        signature.require_window(2**level, f"model.level={level}")
+        signature.require_window(2 ** min(level, 32), f"model.level={level}")
         self.wavelet, self.level = wavelet, level
         self._used = [STATISTICS.index(name) for name in combination("model.features", features, STATISTICS)]
         self._annealing = None if search == "fixed" else SpreadAnnealing(search == "lsa", **(annealing or {}))
@@ -50,8 +50,16 @@ class WaveletPNN(PatternNetwork):
     def inputs(self, features: Tensor) -> Tensor:
         return features[:, :, self._used].flatten(1)[:, None]
 
+    def prepare_fit(self, examples: Examples) -> None:
+        super().prepare_fit(examples)
+        if self._annealing:
+            self._annealing.tune_on(examples.part)
+
+    def sample_limits(self) -> dict[str, int]:
+        return {"the spread is tuned on": MOST_TUNED} if self._annealing else {}
+
     def configure_callbacks(self) -> list[Callback]:
-        return [self._annealing] if self._annealing else []
+        return [*super().configure_callbacks(), *([self._annealing] if self._annealing else [])]
 
     def leave_groups_out(self, examples: Examples) -> tuple[Tensor, Tensor | None] | None:
         # A spread annealed on all the data would have seen every held-out group.

@@ -15,6 +15,7 @@ from epinet.models.base import Signature, combination
 from epinet.models.pattern_network import PatternNetwork
 
 _TIE_BREAK = 1e-3
+_ALWAYS_ALLOWED_BINS = 1024
 
 
 class VotingPNN(PatternNetwork):
@@ -44,6 +45,8 @@ class VotingPNN(PatternNetwork):
         low, high, step = band
         if not 0 < step <= high - low or not math.isclose((high - low) / step, round((high - low) / step)):
             raise EpinetError(f"model.band={band}: the bin width must divide the band.")
+        if "rir" in self.kinds and (high - low) / step > max(_ALWAYS_ALLOWED_BINS, signature.window):
+            raise EpinetError(f"model.band={band} has more bins than the window has samples. Widen them.")
         if "rir" in self.kinds and high > signature.sfreq / 2:
             raise EpinetError(f"model.band={band} reaches past the Nyquist frequency of {signature.sfreq / 2:g} Hz.")
         self.band, self.k_max = (low, high, step), k_max

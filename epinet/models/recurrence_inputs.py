@@ -92,8 +92,7 @@ class RecurrenceInputs(nn.Module):
         delay = delay or choose_delay(signals, max(1, min(_MAX_DELAY, half // (dimension or _MAX_DIMENSION))))
         dimension = dimension or choose_dimension(signals, delay, min(_MAX_DIMENSION, half // delay))
         self.embedding = torch.tensor([dimension, delay])
-        blocks = examples.blocks(self.signature.batch_size)
-        measures = torch.tensor([row for block in blocks for row in self._measures(block).tolist()])
+        measures = torch.tensor([row for block in examples.blocks() for row in self._measures(block).tolist()])
         self.selected = torch.from_numpy(best_by_chi_square(measures.numpy(), examples.targets, self.width))
         return self.scaler.fit(measures[:, self.selected])
 

@@ -1,7 +1,6 @@
 """Onay and Kose's classifiers on recurrence measures: k-NN, an RBF SVM and a sigmoid network."""
 
-import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,14 @@ from sklearn.svm import SVC
 from torch import Tensor, nn
 from torch.nn import functional
 
+from epinet.data.sampling import MOST_WINDOWS
 from epinet.data.splits import stratified_folds
 from epinet.errors import EpinetError, require_count, require_number
 from epinet.features.conditioning import standardise
+from epinet.metrics import score
 from epinet.models.base import Classifier, OneStepClassifier, Signature
 from epinet.models.examples import Examples
-from epinet.models.gradient import Batches, GradientClassifier
+from epinet.models.gradient import GradientClassifier
 from epinet.models.recurrence_inputs import RecurrenceInputs
 
 _INNER_FOLDS = 10
@@ -33,9 +34,6 @@ class _OnRecurrences(Classifier):
 
     def logits(self, features: Tensor) -> Tensor:
         return self.classify(self.inputs(features))
-
-    def measured(self, examples: Examples) -> Examples:
-        return dataclasses.replace(examples, source=self.inputs.fit(examples).numpy(), rows=np.arange(len(examples)))
 
     def fitted_values(self) -> dict[str, float]:
         return self.inputs.fitted_values()
@@ -72,27 +70,25 @@ class _Tuned(_OnRecurrences, OneStepClassifier):
     def store(self, inputs: Tensor, targets: Tensor) -> None:
         raise NotImplementedError
 
-    def prepare_fit(self, examples: Examples) -> Iterable[Any]:
-        return super().prepare_fit(self.measured(examples))
-
-    def learn(self, features: Tensor, targets: Tensor, groups: Tensor) -> None:
-        count = min(_INNER_FOLDS, len(groups.unique()))
-        correct = torch.zeros(len(self._candidates))
+    def prepare_fit(self, examples: Examples) -> None:
+        inputs, targets = self.inputs.fit(examples), torch.from_numpy(examples.targets)
+        count, scores = min(_INNER_FOLDS, len(np.unique(examples.groups))), []
         if count > 1 and len(self._candidates) > 1:
-            for test in stratified_folds(
-                targets.cpu().numpy(), groups.cpu().numpy(), count, torch.initial_seed() % 2**32
-            ):
-                held = torch.zeros_like(targets, dtype=torch.bool).index_fill_(
-                    0, torch.from_numpy(test).to(self.device), True
-                )
-                for position, candidate in enumerate(self._candidates):
-                    self.setting.fill_(candidate)
-                    self.store(features[~held], targets[~held])
-                    correct[position] += (self.classify(features[held]).argmax(1) == targets[held]).sum().item()
-            for position, hits in enumerate(correct.tolist()):
-                self.record(position, **{self._key: self._candidates[position], "inner_accuracy": hits / len(targets)})
-        self.setting.fill_(self._candidates[int(correct.argmax())])
-        self.store(features, targets)
+            folds = stratified_folds(examples.targets, examples.groups, count, examples.seed)
+            for position, candidate in enumerate(self._candidates):
+                self.setting.fill_(candidate)
+                scores.append(self._inner_score(inputs, targets, folds))
+                self.record(position, **{self._key: candidate, f"inner_{self.metric}": scores[-1]})
+        self.setting.fill_(self._candidates[int(np.argmax(scores or [0]))])
+        self.store(inputs, targets)
+
+    def _inner_score(self, inputs: Tensor, targets: Tensor, folds: list[np.ndarray]) -> float:
+        probabilities = np.empty((len(targets), len(self.signature.classes)))
+        for test in folds:
+            train = np.setdiff1d(np.arange(len(targets)), test)
+            self.store(inputs[train], targets[train])
+            probabilities[test] = self.classify(inputs[test]).softmax(1).numpy()
+        return score(self.metric, targets.numpy(), probabilities, self.signature.classes.index(self.signature.positive))
 
     def fitted_values(self) -> dict[str, float]:
         return {**super().fitted_values(), self._key: float(self.setting)}
@@ -181,12 +177,12 @@ class RecurrenceMLP(_OnRecurrences, GradientClassifier):
         outputs = 1 if len(signature.classes) == 2 else len(signature.classes)
         self.network = nn.Sequential(nn.Linear(self.inputs.width, hidden), nn.Sigmoid(), nn.Linear(hidden, outputs))
 
-    def prepare_fit(self, examples: Examples) -> Batches:
-        return super().prepare_fit(self.measured(examples))
+    def prepare_fit(self, examples: Examples) -> None:
+        self.inputs.fit(examples.bounded(MOST_WINDOWS))
+
+    def sample_limits(self) -> dict[str, int]:
+        return {"the measures are selected on": MOST_WINDOWS}
 
     def classify(self, inputs: Tensor) -> Tensor:
         outputs = self.network(inputs)
         return functional.pad(outputs, (1, 0)) if outputs.shape[1] == 1 else outputs
-
-    def training_logits(self, features: Tensor) -> Tensor:
-        return self.classify(features)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from epinet.errors import require_choice
+from epinet.errors import EpinetError, require_choice
 
 
 class Scaler(nn.Module):
@@ -38,6 +38,8 @@ class Scaler(nn.Module):
         return self(features)
 
     def forward(self, features: Tensor) -> Tensor:
+        if not self.offset.numel():
+            raise EpinetError("The model has not been fitted. Call trainer.fit first, or load a checkpoint.")
         return (features - self.offset) * self.gain
 
     def gains_without(self, features: Tensor, groups: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

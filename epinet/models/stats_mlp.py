@@ -1,14 +1,13 @@
 """Dhande's classifier: four statistics into a small network trained by Levenberg–Marquardt."""
 
-import math
-from collections.abc import Iterable
 from typing import Any, cast
 
 import torch
+from lightning.pytorch.core.optimizer import LightningOptimizer
 from torch import Tensor, nn
 from torch.nn import functional
 
-from epinet.errors import EpinetError, require_count, require_number
+from epinet.errors import require_count, require_number
 from epinet.features.statistics import four_statistics
 from epinet.models.base import Classifier, Signature
 from epinet.models.examples import Examples
@@ -37,6 +36,7 @@ class StatisticsMLP(Classifier):
         inputs = 4 * len(signature.channels)
         self.network = nn.Sequential(nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, self.outputs)).double()
         self._reached: dict[str, float] = {}
+        self._training_part: tuple[Tensor, ...] = ()
 
     def extract(self, filtered: Tensor) -> Tensor:
         return four_statistics(filtered).flatten(1)
@@ -50,29 +50,31 @@ class StatisticsMLP(Classifier):
         # The small linear term keeps the order of outputs that the clipping makes equal.
         return outputs.clamp(_LEAST_PROBABILITY, 1).log() + _LEAST_PROBABILITY * outputs.clamp(-100, 100)
 
-    def prepare_fit(self, examples: Examples) -> Iterable[Any]:
-        features, targets, _ = examples.whole()
-        self.scaler.fit(features)
-        return [(features, targets)]
+    def prepare_fit(self, examples: Examples) -> None:
+        self._training_part = examples.whole()[:2]
+        self.scaler.fit(self._training_part[0])
 
-    def default_epochs(self, examples: Examples) -> int:
+    def default_epochs(self, steps_per_epoch: int) -> int:
         return self.epochs
 
     def configure_optimizers(self) -> LevenbergMarquardt:
         return LevenbergMarquardt(self.parameters(), mu=self.mu)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> None:
-        features, targets = batch
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """The method needs every residual, so each step is over the whole training part, whatever the batch."""
+        features, targets = (part.to(self.device) for part in self._training_part)
         wanted = functional.one_hot(targets, len(self.signature.classes))[:, -self.outputs :]
-        # Lightning's wrapper would call the closure once and drop its residuals.
-        optimizer = cast(LevenbergMarquardt, self.trainer.optimizers[0])
-        error = optimizer.step(lambda: self._outputs(features) - wanted).item()
-        if not math.isfinite(error):
-            raise EpinetError(f"The loss turned NaN in epoch {self.current_epoch + 1}, so the run was stopped.")
+        wrapper = cast(LightningOptimizer, self.optimizers())
+        error = wrapper.step(lambda: self._outputs(features) - wanted).item()
+        self.require_finite(error)
+        self.log_dict({"mse": error, "mu": wrapper.param_groups[0]["mu"]}, on_step=False, on_epoch=True, batch_size=1)
         accuracy = (self.logits(features).argmax(1) == targets).float().mean().item()
-        self.record(self.current_epoch + 1, mse=error, mu=optimizer.param_groups[0]["mu"], train_accuracy=accuracy)
-        self._reached = {"mse": error, "epochs": self.current_epoch + 1, "train_accuracy": accuracy}
-        self.trainer.should_stop |= optimizer.converged
+        self._reached = {"mse": error, "epochs": self.global_step, "train_accuracy": accuracy}
+        self.trainer.should_stop |= cast(LevenbergMarquardt, wrapper.optimizer).converged
+        return self.evaluate("train", features, targets)
+
+    def on_fit_end(self) -> None:
+        self._training_part = ()
 
     def fitted_values(self) -> dict[str, float]:
         return self._reached

@@ -17,19 +17,21 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.trial import FrozenTrial, TrialState
 
 from epinet import terminal
-from epinet.data.splits import make_folds, stratified_folds, weaker_split_warning
+from epinet.data.loading import FoldLoaders
+from epinet.data.splits import Fold, fold_seed, make_folds, stratified_folds, weaker_split_warning
 from epinet.errors import EpinetError, listing, require_count, require_number, warn
 from epinet.evaluation.metrics import summarise
 from epinet.inference.latency import latency_ms
+from epinet.metrics import score
 from epinet.models.registry import build_model
 from epinet.storage import read_json, write_json
 from epinet.studies.search_results import FORMAT, write_search_results
 from epinet.studies.search_space import Space
 from epinet.training.config import Config
-from epinet.training.crossval import Experiment
-from epinet.training.fitting import Fitter, fold_seed
+from epinet.training.experiment import Experiment
+from epinet.training.fitting import Fitter
 from epinet.training.results import predictions_table
-from epinet.training.run_folder import config_changes
+from epinet.training.run_folder import as_begun, config_changes
 from epinet.training.workers import WorkerPool
 
 _FREE_KEYS = ("search.dir", "search.trials", "search.minutes")
@@ -56,7 +58,8 @@ class Search:
         require_count("search.screening_epochs", settings["screening_epochs"])
         require_count("search.folds", settings["folds"], 2)
         require_number("search.test_size", settings["test_size"], high=1)
-        self.config, self.folder, self.space = config, Path(settings["dir"]), Space(**settings["space"])
+        self.folder, self.space = Path(settings["dir"]), Space(**settings["space"])
+        config = self.config = as_begun(config, self.folder / "study.json", FORMAT)
         experiment = self.experiment = Experiment({**config, "model": {**config["model"], "layers": _PLACEHOLDER}})
         self.split = replace(experiment.split, scheme="holdout", repeats=1, test_size=settings["test_size"])
         self.held_out = make_folds(self.split, experiment.segments, experiment.groups, config["seed"])[0]
@@ -90,7 +93,9 @@ class Search:
         else:
             write_json(record, {"format": FORMAT, "data_hash": digest, "config": self.config})
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        storage = JournalStorage(JournalFileBackend(str(self.folder / "study.log")))
+        # The system frees this lock when a process is killed. Optuna's own is a link that would stay for ever.
+        journal_lock: Any = FileLock(self.folder / ".journal.lock")
+        storage = JournalStorage(JournalFileBackend(str(self.folder / "study.log"), journal_lock))
         return optuna.create_study(storage=storage, study_name="epinet", direction="maximize", load_if_exists=True)
 
     def _trial_lock(self, number: int) -> FileLock:
@@ -153,27 +158,33 @@ class Search:
             if running:
                 running.release()
 
-    def _inner_accuracy(self, fitter: Fitter, pool: WorkerPool, label: str) -> float:
-        tasks = [
-            functools.partial(
-                fitter.fit_and_score,
-                np.setdiff1d(self.development, test),
-                test,
-                fold_seed(self.config["seed"], n),
-                None,
-            )
-            for n, test in enumerate(self.inner_tests)
-        ]
-        predicted = np.concatenate([scored.probabilities for scored in pool.run(label, tasks)]).argmax(1)
-        return float(np.mean(predicted == fitter.targets[np.concatenate(self.inner_tests)]))
+    def _loaders(self, train: np.ndarray, test: np.ndarray, *position: int) -> FoldLoaders:
+        data = self.experiment.data.loaders(Fold(0, 0, test, train))
+        data.windows = replace(data.windows, seed=fold_seed(self.config["seed"], *position))
+        return data
 
-    def _run_trial(self, trial: optuna.Trial, shared: Fitter, pool: WorkerPool) -> None:
+    def _fitter(self, layers: str) -> Fitter:
+        return replace(self.experiment.fitter, model_options={**self.experiment.model.options, "layers": layers})
+
+    def _inner_score(self, fitter: Fitter, pool: WorkerPool, label: str) -> float:
+        folds = [
+            self._loaders(np.setdiff1d(self.development, test), test, n) for n, test in enumerate(self.inner_tests)
+        ]
+        answers = pool.run(label, [functools.partial(fitter.fit_and_score, data, None) for data in folds])
+        segments = self.experiment.segments
+        targets, positive = (
+            segments.targets[np.concatenate(self.inner_tests)],
+            segments.task.classes.index(segments.task.positive),
+        )
+        return score(self.config["metric"], targets, np.concatenate([one.probabilities for one in answers]), positive)
+
+    def _run_trial(self, trial: optuna.Trial, pool: WorkerPool) -> None:
         """A trial survives the screening if it is among the first, or no worse than the median so far."""
         layers = trial.user_attrs["layers"]
-        fitter = replace(shared, model_options=self.model_options(layers))
+        fitter = self._fitter(layers)
         trial.set_user_attr("latency_ms", latency_ms(build_model(fitter.model_options, fitter.signature).eval()))
-        brief = {**fitter.trainer_options, "max_epochs": self.settings["screening_epochs"]}
-        screened = self._inner_accuracy(replace(fitter, trainer_options=brief), pool, f"Screening {layers}")
+        brief = {**self.config, "trainer": {**self.config["trainer"], "max_epochs": self.settings["screening_epochs"]}}
+        screened = self._inner_score(replace(fitter, config=brief), pool, f"Screening {layers}")
         finished = self.study.get_trials(states=[TrialState.COMPLETE, TrialState.PRUNED])
         earlier = [other.user_attrs["screening"] for other in finished]
         trial.set_user_attr("screening", screened)
@@ -182,10 +193,10 @@ class Search:
             self.study.tell(trial, state=TrialState.PRUNED)
             terminal.note(f"{layers}: {screened:.1%} in the screening; discarded.")
         else:
-            self.study.tell(trial, accuracy := self._inner_accuracy(fitter, pool, f"Training {layers}"))
-            terminal.note(f"{layers}: {screened:.1%} in the screening, {accuracy:.1%} in full.")
+            self.study.tell(trial, full := self._inner_score(fitter, pool, f"Training {layers}"))
+            terminal.note(f"{layers}: {screened:.1%} in the screening, {full:.1%} in full.")
 
-    def _conclude(self, shared: Fitter) -> dict[str, Any] | None:
+    def _conclude(self) -> dict[str, Any] | None:
         trials = self._tried()
         survivors = [trial for trial in trials if trial.state == TrialState.COMPLETE]
         if not survivors or any(trial.state == TrialState.RUNNING for trial in trials):
@@ -193,11 +204,11 @@ class Search:
         winner = max(survivors, key=lambda trial: (trial.value, -trial.user_attrs["parameters"]))
         options, segments = self.model_options(winner.user_attrs["layers"]), self.experiment.segments
         terminal.note("Scoring the winner on the groups that the search never saw.")
-        fitter = replace(shared, model_options=options)
-        scored = fitter.fit_and_score(self.development, self.held_out.test, fold_seed(self.config["seed"]))
+        scored = self._fitter(options["layers"]).fit_and_score(self._loaders(self.development, self.held_out.test))
         predictions = predictions_table(segments, self.experiment.groups, [(self.held_out, scored)])
         result = {
             "data": segments.title,
+            "metric": self.config["metric"],
             "split": self.split.describe(self.experiment.level),
             **summarise(predictions, segments.task.classes, segments.task.positive),
         }
@@ -207,13 +218,13 @@ class Search:
         """The result; None if other processes are still at work, in which case the last of them concludes."""
         deadline = time.monotonic() + 60 * (self.settings["minutes"] or np.inf)
         with tempfile.TemporaryDirectory(prefix=".scratch", dir=self.folder) as scratch:
-            shared = self.experiment.fitter(Path(scratch))
+            self.experiment.store_features(Path(scratch))
             with WorkerPool(self.experiment.workers, Path(scratch)) as pool:
                 while True:
                     with self._next_trial() as trial:
                         if trial:
-                            self._run_trial(trial, shared, pool)
+                            self._run_trial(trial, pool)
                     if not trial or time.monotonic() > deadline:
                         break
             with self._lock:
-                return self._conclude(shared)
+                return self._conclude()

@@ -11,12 +11,13 @@ from optuna.trial import FrozenTrial, TrialState
 
 from epinet.errors import warn
 from epinet.evaluation import plots
+from epinet.metrics import TITLES
 from epinet.storage import read_json, write_csv, write_json, write_text
 
 FORMAT = 1
 
 
-def _figure(table: pd.DataFrame, title: str) -> Figure:
+def _figure(table: pd.DataFrame, title: str, metric: str) -> Figure:
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     discarded = table[table["accuracy"].isna()]
     for axes, key, name in zip(
@@ -32,7 +33,7 @@ def _figure(table: pd.DataFrame, title: str) -> Figure:
         axes.scatter(table[key], 100 * table["accuracy"], color=plots.BLUE, label="full recipe")
         axes.scatter(table[key][:1], 100 * table["accuracy"][:1], marker="*", s=220, color=plots.ORANGE, label="winner")
         axes.set_xlabel(name)
-    figure.axes[0].set(xscale="log", ylabel="Accuracy on the inner folds (%)")
+    figure.axes[0].set(xscale="log", ylabel=f"Inner folds: {TITLES[metric]} (%)")
     figure.axes[1].legend(frameon=False, fontsize=8)
     figure.suptitle(title, fontsize=10)
     return figure
@@ -57,6 +58,7 @@ def write_search_results(
     result = {
         "format": FORMAT,
         "layers": options["layers"],
+        "metric": held_out["metric"],
         "parameters": winner.user_attrs["parameters"],
         "inner_accuracy": winner.value,
         "winners_scored": scored,
@@ -65,7 +67,7 @@ def write_search_results(
     }
     write_csv(folder / "trials.csv", table)
     write_csv(folder / "predictions.csv", predictions)
-    plots.save_png(folder / "search.png", _figure(table, held_out["data"]))
+    plots.save_png(folder / "search.png", _figure(table, held_out["data"], held_out["metric"]))
     write_text(folder / "conf" / "model" / "winner.yaml", OmegaConf.to_yaml({**options, "name": "winner"}))
     write_json(record, result)
     return result

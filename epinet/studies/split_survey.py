@@ -11,8 +11,7 @@ from epinet import terminal
 from epinet.data.splits import WEAKEST_FIRST, group_names, make_folds
 from epinet.errors import EpinetError
 from epinet.evaluation.metrics import figures
-from epinet.training.crossval import Experiment
-from epinet.training.fitting import fold_seed
+from epinet.training.experiment import Experiment
 from epinet.training.results import predictions_table
 
 _MOST_WINDOWS = 10_000
@@ -25,7 +24,7 @@ def accuracy_by_split(experiment: Experiment) -> dict[str, dict[str, Any] | str]
     every = -(-len(segments.table) // _MOST_WINDOWS)
     results: dict[str, dict[str, Any] | str] = {}
     with tempfile.TemporaryDirectory() as scratch, terminal.progress("Trying each split") as advance:
-        shared = experiment.fitter(Path(scratch))
+        experiment.store_features(Path(scratch))
         for level in levels:
             groups = group_names(segments, level)
             codes, names = pd.factorize(groups)
@@ -35,12 +34,12 @@ def accuracy_by_split(experiment: Experiment) -> dict[str, dict[str, Any] | str]
             except EpinetError as error:
                 results[level] = str(error)
                 continue
-            fitter, answers = replace(shared, groups=codes), []
+            answers = []
             for position, fold in enumerate(folds):
-                train, thinned = fold.train(len(codes))[::every], replace(fold, test=fold.test[::every])
-                answers.append(
-                    (thinned, fitter.fit_and_score(train, thinned.test, fold_seed(seed, fold.repeat, fold.fold)))
-                )
+                thinned = replace(fold, test=fold.test[::every], training=fold.train(len(codes))[::every])
+                data = experiment.data.loaders(thinned)
+                data.windows = replace(data.windows, groups=codes)
+                answers.append((thinned, experiment.fitter.fit_and_score(data)))
                 advance((len(results) + position / len(folds)) / len(levels))
             table = predictions_table(segments, groups, answers)
             results[level] = {"groups": len(names), **figures(table, segments.task.classes, segments.task.positive)}

@@ -11,8 +11,6 @@ from filelock import FileLock, Timeout
 
 from epinet.machine import exit_with, usable_cores
 
-LAUNCHER_PID = "EPINET_LAUNCHER_PID"
-
 
 def cores_for_job(launcher: Mapping[str, Any], cores: int) -> int | None:
     """A job's share where the launcher runs several on this machine; None where a job has what it finds."""
@@ -26,10 +24,9 @@ def cores_for_job(launcher: Mapping[str, Any], cores: int) -> int | None:
 
 
 @contextmanager
-def share_of_machine(launcher: Mapping[str, Any], sweep_folder: Path) -> Iterator[int]:
+def share_of_machine(launcher: Mapping[str, Any], sweep_folder: Path, launcher_pid: int) -> Iterator[int]:
     """Wait for a free share and give its number of cores. Some launchers start all jobs at once."""
     cores = usable_cores()
-    launcher_pid = int(os.environ.get(LAUNCHER_PID, os.getpid()))
     if launcher_pid == os.getpid() or (share := cores_for_job(launcher, cores)) is None:
         yield cores
         return

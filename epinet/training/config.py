@@ -1,9 +1,9 @@
-"""Hydra configs to plain dictionaries, and the DataModule that a config names."""
+"""Hydra configs to plain dictionaries. Nothing here imports torch, so that help and tab completion are quick."""
 
 import difflib
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -11,21 +11,19 @@ from typing import Any, cast
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
-from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from epinet.data.segments import Segments
 from epinet.errors import EpinetError, listing
-from epinet.models.registry import model_class
 
 Config = dict[str, Any]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside.
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if (folder / "train.yaml").is_file())
-_TEXT_KEYS = ("data.root", "data.labels", "data.positive", "data.subject_pattern", "model.layers", "search.dir",
-              "hydra.run.dir", "hydra.sweep.dir")  # fmt: skip
+_TEXT_KEYS = ("data.root", "data.labels", "data.type_column", "data.positive", "data.subject_pattern",
+              "model.layers", "search.dir", "hydra.run.dir", "hydra.sweep.dir")  # fmt: skip
+_OPEN_GROUPS = ("trainer.", "callbacks.", "logger.", "model.network.")
 
 
 def quoted(text: object) -> str:
@@ -41,11 +39,11 @@ def _swept(key: str, value: str) -> list[str]:
 
 
 def friendly(override: str, sweeping: bool = False) -> str:
-    """Let paths and layer descriptions go unquoted, and any of Lightning's Trainer arguments go without a `+`."""
+    """Let paths and layer descriptions go unquoted, and any class's arguments go without a `+`."""
     key, equals, value = override.partition("=")
     if key in _TEXT_KEYS and equals and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
         return f"{key}={','.join(map(quoted, _swept(key, value) if sweeping else [value]))}"
-    return f"++{override}" if key.startswith("trainer.") and equals else override
+    return f"++{override}" if key.startswith(_OPEN_GROUPS) and equals else override
 
 
 @contextmanager
@@ -76,23 +74,18 @@ def plain(config: DictConfig) -> Config:
     return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
-def compose_config(overrides: Sequence[str], name: str = "train") -> Config:
+def compose_config(overrides: Sequence[str], name: str = "train", config_dir: Path | None = None) -> Config:
+    """`config_dir` holds further configs of the user's, as Hydra's --config-dir does."""
+    overrides = [friendly(override) for override in overrides]
+    if config_dir is not None:
+        if not config_dir.is_dir():
+            raise EpinetError(f"--config-dir {config_dir}: no such folder.")
+        overrides.append(f"hydra.searchpath=[{quoted(f'file://{config_dir.resolve()}')}]")
     # The caller may be a Hydra application itself.
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with config_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
-            return plain(compose(name, [friendly(override) for override in overrides]))
+            return plain(compose(name, overrides))
     finally:
         GlobalHydra.instance().hydra = outer
-
-
-def load_segments(config: Mapping[str, Any]) -> Segments:
-    options = dict(config["data"])
-    module_class = get_class(options.pop("_target_"))
-    try:
-        module = module_class(**options, model_window=model_class(config["model"]).preferred_window)
-    except TypeError as error:
-        raise EpinetError(f"data={options.get('name')}: {str(error).rpartition('() ')[2]}.") from error
-    module.setup()
-    return module.segments

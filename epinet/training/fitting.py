@@ -1,9 +1,11 @@
-"""Fits one model on one training part. This is what a worker process runs."""
+"""Fits and scores one fold with a Trainer, as any user could. This is what a worker process runs."""
 
 import shutil
 import signal
+import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,15 +13,18 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from threadpoolctl import threadpool_limits
 from torch.multiprocessing.spawn import ProcessRaisedException
 
+from epinet.data.loading import FoldLoaders
 from epinet.errors import EpinetError
 from epinet.machine import computing
-from epinet.models.base import Classifier, Signature
-from epinet.models.examples import Examples, Rows
+from epinet.models.base import Classifier
 from epinet.models.registry import build_model
-from epinet.training.boards import CurveLogger
+from epinet.models.signature import Signature
+from epinet.training.extensions import Place, make_callbacks, make_loggers
 from epinet.training.trainer import make_trainer, quiet_lightning
 from epinet.training.workers import Gauge
 
@@ -39,90 +44,112 @@ class _ReportProgress(Callback):
         self._gauge = gauge
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._gauge.set(0.99 * (trainer.current_epoch + 1) / (trainer.max_epochs or 1))
+        by_epochs = (trainer.current_epoch + 1) / (trainer.max_epochs or -1)
+        self._gauge.set(0.99 * max(0, by_epochs, trainer.global_step / trainer.max_steps))
+
+
+class _SeedTraining(Callback):
+    """Each of DDP's processes draws its own augmentation and dropout, the same in every run."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        torch.manual_seed(self._seed + 1 + trainer.global_rank)
+
+
+class _ChannelVotes(Callback):
+    def __init__(self) -> None:
+        self.votes: list[list[int]] = []
+
+    def on_predict_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, *_: Any) -> None:
+        if type(pl_module).channel_votes is not Classifier.channel_votes:
+            self.votes += pl_module.channel_votes(pl_module.batch_features(batch)).tolist()
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit:
+        # Lightning answers Ctrl-C and SIGTERM by exiting, the latter as if all were well.
+        signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt from None
+    except ProcessRaisedException as error:
+        _, found, message = str(error).strip().rpartition(f"{EpinetError.__name__}: ")
+        raise EpinetError(message) if found else error from None
+    except (MisconfigurationException, ValueError, RuntimeError) as error:
+        # Some settings are refused only once Lightning knows the loaders or the logged values.
+        traceback = error.__traceback__
+        while traceback and traceback.tb_next:
+            traceback = traceback.tb_next
+        if traceback and traceback.tb_frame.f_globals["__name__"].startswith("lightning."):
+            raise EpinetError(f"trainer: {str(error).splitlines()[0]}") from error
+        raise
 
 
 @dataclass(frozen=True)
 class Fitter:
-    """All that the folds of one run share."""
+    """What the fits of one run share. Of `config`, the groups trainer, callbacks and logger are used."""
 
+    config: Mapping[str, Any]
     model_options: Mapping[str, Any]
-    trainer_options: Mapping[str, Any]
     signature: Signature
-    features: Rows
-    targets: np.ndarray
-    groups: np.ndarray
     threads: int
 
-    def examples(self, rows: np.ndarray, seed: int) -> Examples:
-        # Groups are numbered afresh, so that not even their numbers depend on the held-out part.
-        _, first, inverse = np.unique(self.groups[rows], return_index=True, return_inverse=True)
-        return Examples(self.features, rows, self.targets[rows], np.argsort(np.argsort(first))[inverse], seed)
-
-    def fit(self, rows: np.ndarray, seed: int, curves: Path | None = None, gauge: Gauge | None = None) -> Classifier:
-        """The fitted model, on the device that it was trained on."""
-        if curves:
-            shutil.rmtree(curves, ignore_errors=True)
-        examples, on_interrupt = self.examples(rows, seed), signal.getsignal(signal.SIGINT)
+    @contextmanager
+    def _fitted(
+        self, data: FoldLoaders, place: Place | None, gauge: Gauge | None, callbacks: Sequence[Callback] = ()
+    ) -> Iterator[tuple[Classifier, Trainer]]:
+        """Without a `place`, nothing is logged or kept."""
+        seed = data.windows.seed
         with (
+            tempfile.TemporaryDirectory() as scratch,
             computing(self.threads),
             threadpool_limits(self.threads, "blas"),
             torch.random.fork_rng([]),
             quiet_lightning(),
+            _plain_errors(),
         ):
+            where = place or Place(Path(scratch), "fit")
+            for earlier_attempt in (where.logs, where.checkpoints):
+                shutil.rmtree(earlier_attempt, ignore_errors=True)
             torch.manual_seed(seed)
             model = build_model(self.model_options, self.signature)
-            batches = model.prepare_fit(examples)
-            logger, callbacks = CurveLogger(curves) if curves else None, [_ReportProgress(gauge)] if gauge else []
-            trainer = make_trainer(self.trainer_options, model.default_epochs(examples), logger, callbacks)
-            try:
-                trainer.fit(model, _Epoch(batches))
-            except SystemExit:
-                # Lightning answers Ctrl-C and SIGTERM by exiting, the latter as if all were well.
-                signal.signal(signal.SIGINT, on_interrupt)
-                raise KeyboardInterrupt from None
-            except ProcessRaisedException as error:
-                _, found, message = str(error).strip().rpartition(f"{EpinetError.__name__}: ")
-                raise EpinetError(message) if found else error from None
-        return model.to(trainer.strategy.root_device).eval()
+            progress = [_ReportProgress(gauge)] if gauge else []
+            callbacks = [_SeedTraining(seed), *progress, *callbacks, *make_callbacks(self.config, where)]
+            loggers = make_loggers(self.config, where) if place or self.config.get("callbacks") else []
+            epochs = model.default_epochs(data.steps_per_epoch)
+            trainer = make_trainer(self.config["trainer"], model, epochs, where.logs, loggers, callbacks)
+            trainer.fit(model, datamodule=data)
+            saver = trainer.checkpoint_callback
+            if isinstance(saver, ModelCheckpoint) and saver.monitor and saver.best_model_path:
+                model.load_state_dict(torch.load(saver.best_model_path, "cpu", weights_only=True)["state_dict"])
+            yield model.eval(), trainer
+
+    def fit(self, data: FoldLoaders, place: Place | None = None, gauge: Gauge | None = None) -> Classifier:
+        with self._fitted(data, place, gauge) as (model, _):
+            return model
 
     def fit_and_score(
-        self, train: np.ndarray, test: np.ndarray, seed: int, curves: Path | None = None, gauge: Gauge | None = None
+        self,
+        data: FoldLoaders,
+        place: Place | None = None,
+        gauge: Gauge | None = None,
+        callbacks: Sequence[Callback] = (),
     ) -> Scored:
-        """One process scores, however many trained, so that each held-out window is scored exactly once."""
-        started = time.perf_counter()
-        model = self.fit(train, seed, curves, gauge)
-        seconds = time.perf_counter() - started
-        # Lists of numbers, since small tensors kept between large ones fragment the heap.
-        probabilities, votes = [], []
-        with computing(self.threads), torch.no_grad():
-            for features in self.examples(test, seed).blocks(model.scoring_batch or self.signature.batch_size):
-                features = features.to(model.device)
-                probabilities += model.logits(features).softmax(-1).tolist()
-                if (voted := model.channel_votes(features)) is not None:
-                    votes += voted.tolist()
+        started, voting = time.perf_counter(), _ChannelVotes()
+        with self._fitted(data, place, gauge, [voting, *callbacks]) as (model, trainer):
+            seconds, fitted = time.perf_counter() - started, model.fitted_values()
+            if data.val_part is not None and data.sampling.mini_batches:
+                fitted["epochs"] = trainer.current_epoch
+            if trainer.strategy.launcher:
+                # One process scores, however many trained, so that each held-out window is scored exactly once.
+                alone = {"accelerator": self.config["trainer"].get("accelerator", "auto"), "devices": 1}
+                trainer = make_trainer(alone, model, 1, Path(trainer.default_root_dir), callbacks=[voting])
+            batches: Any = trainer.predict(model, datamodule=data)
+        probabilities = torch.cat(batches).numpy()
         if not np.isfinite(probabilities).all():
             raise EpinetError("The fitted model's answers turned NaN, so the run was stopped. Lower model.lr.")
-        return Scored(
-            np.array(probabilities, np.float32),
-            np.array(votes) if votes else None,
-            model.fitted_values(),
-            seconds,
-        )
-
-
-class _Epoch:
-    """Hides a list of batches from Lightning, which would take it for a list of loaders."""
-
-    def __init__(self, batches: Any) -> None:
-        self._batches = batches
-
-    def __iter__(self) -> Any:
-        return iter(self._batches)
-
-    def __len__(self) -> int:
-        return len(self._batches)
-
-
-def fold_seed(seed: int, *position: int) -> int:
-    return int(np.random.SeedSequence(seed, spawn_key=position).generate_state(1)[0] >> 1)
+        return Scored(probabilities, np.array(voting.votes) if voting.votes else None, fitted, seconds)

@@ -14,11 +14,10 @@ from epinet.data.splits import Fold
 from epinet.evaluation.metrics import summarise
 from epinet.evaluation.report import write_report
 from epinet.evaluation.run import FORMAT, Run
-from epinet.inference.checkpoint import load_model
 from epinet.inference.latency import latency_ms
-from epinet.models.base import Classifier
 from epinet.storage import write_csv, write_json
 from epinet.training.boards import write_summary
+from epinet.training.experiment import Experiment
 from epinet.training.fitting import Scored
 from epinet.training.run_folder import RunFolder
 
@@ -49,16 +48,17 @@ def _channel_votes(segments: Segments, predictions: pd.DataFrame, answers: Answe
     return predictions[["repeat", "fold", "record", "start_s", "label"]].assign(**columns)
 
 
-def write_results(
-    folder: RunFolder,
-    config: Mapping[str, Any],
-    segments: Segments,
-    model: Classifier,
-    groups: np.ndarray,
-    split: Mapping[str, Any],
-    answers: Answers,
-    seconds: float,
-) -> None:
+def _latency_ms(folder: RunFolder, experiment: Experiment) -> float | None:
+    if not folder.checkpoint.is_file():
+        return None
+    # The run's own config names the network, so the checkpoint needs no trust.
+    model = experiment.model
+    return latency_ms(type(model).load_from_checkpoint(folder.checkpoint, **model.options).eval())
+
+
+def write_results(folder: RunFolder, experiment: Experiment, answers: Answers, about: Mapping[str, Any]) -> None:
+    """`about` holds further keys for metrics.json."""
+    config, segments, groups, model = experiment.config, experiment.segments, experiment.groups, experiment.model
     predictions = predictions_table(segments, groups, answers)
     fits = pd.DataFrame([{"repeat": f.repeat, "fold": f.fold, "seconds": s.seconds, **s.fitted} for f, s in answers])
     metrics: dict[str, Any] = {
@@ -66,10 +66,10 @@ def write_results(
         "model": config["model"]["name"],
         "classes": list(segments.task.classes),
         "positive": segments.task.positive if len(segments.task.classes) == 2 else None,
-        "split": dict(split),
+        "metric": config["metric"],
+        **about,
         "parameters": model.trained_parameters(),
-        "seconds": round(seconds, 2),
-        "latency_ms": latency_ms(load_model(folder.checkpoint).classifier) if folder.checkpoint.is_file() else None,
+        "latency_ms": _latency_ms(folder, experiment),
         "fitted": fits.drop(columns=["repeat", "fold"]).mean().to_dict(),
         "versions": {
             "epinet": __version__,
@@ -98,7 +98,7 @@ def write_results(
     write_csv(folder.path / "predictions.csv", predictions)
     write_csv(folder.path / "fits.csv", fits)
     run = Run(folder.path, dict(config), metrics, predictions)
-    write_summary(folder.board(), run)
+    write_summary(folder.path / "tensorboard", run)
     write_report(run, segments.windows)
     # Last, since it marks the run as finished.
     write_json(folder.path / "metrics.json", metrics)

@@ -14,24 +14,34 @@ import numpy as np
 from filelock import FileLock, Timeout
 from omegaconf import OmegaConf
 
+from epinet.data.segments import Segments
 from epinet.data.splits import Fold
 from epinet.errors import EpinetError, listing
 from epinet.evaluation.run import FORMAT, flattened
+from epinet.metrics import DEFAULT_METRIC
 from epinet.storage import read_json, write_bytes, write_json, write_text
+from epinet.training.config import Config
 from epinet.training.fitting import Scored
 
 # These change no result. The data is known by its hash, wherever it lies.
-_FREE_KEYS = ("workers", "data.root")
+_FREE_KEYS = ("workers", "data.root", "loader.num_workers", "logger")
 _RESULTS = ("predictions.csv", "metrics.json", "model.ckpt", "folds")
 
 
 def config_changes(before: Mapping[str, Any], after: Mapping[str, Any], free: tuple[str, ...] = ()) -> list[str]:
-    old, new = flattened(before), flattened(after)
+    old, new = flattened({"metric": "accuracy", **before}), flattened(after)
+    ignored = tuple(f"{key}." for key in (*_FREE_KEYS, *free))
     return [
         f"{key}={old.get(key)}, not {new.get(key)}"
         for key in {**old, **new}
-        if old.get(key) != new.get(key) and key not in (*_FREE_KEYS, *free)
+        if old.get(key) != new.get(key) and not f"{key}.".startswith(ignored)
     ]
+
+
+def as_begun(config: Config, record: Path, newest_format: int) -> Config:
+    """The config with which to resume what `record` describes. What began without the key `metric` used accuracy."""
+    is_older = record.is_file() and "metric" not in read_json(record, newest_format).get("config", config)
+    return {**config, "metric": "accuracy"} if is_older and config["metric"] == DEFAULT_METRIC else config
 
 
 @dataclass(frozen=True)
@@ -50,8 +60,12 @@ class RunFolder:
     def is_finished(self) -> bool:
         return (self.path / "metrics.json").is_file()
 
-    def board(self, name: str = "") -> Path:
-        return self.path / "tensorboard" / name
+    def resumable(self, config: Config) -> Config:
+        return as_begun(config, self.path / "run.json", FORMAT) if self._has_results else config
+
+    @property
+    def _has_results(self) -> bool:
+        return any((self.path / name).exists() for name in _RESULTS)
 
     def _fold_file(self, fold: Fold) -> Path:
         return self.path / "folds" / f"{fold_name(fold)}.npz"
@@ -78,19 +92,19 @@ class RunFolder:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
-    def _check_same_run(self, config: Mapping[str, Any], digest: str) -> None:
-        mend = "Give another folder (to `epinet train`, with hydra.run.dir=DIR or hydra.sweep.dir=DIR)."
+    def _check_same_run(self, config: Mapping[str, Any], segments: Segments) -> None:
+        remedy = "Give another folder (to `epinet train`, with hydra.run.dir=DIR or hydra.sweep.dir=DIR)."
         if not (self.path / "run.json").is_file():
-            raise EpinetError(f"{self.path}: holds other results, which would be overwritten. {mend}")
+            raise EpinetError(f"{self.path}: holds other results, which would be overwritten. {remedy}")
         begun = read_json(self.path / "run.json", FORMAT)
         if changes := config_changes(begun["config"], config):
-            raise EpinetError(f"{self.path}: holds a run with another config ({listing(changes, 3)}). {mend}")
-        if begun["data_hash"] != digest:
-            raise EpinetError(f"{self.path}: holds a run on other data, or the data has changed since. {mend}")
+            raise EpinetError(f"{self.path}: holds a run with another config ({listing(changes, 3)}). {remedy}")
+        if begun["data_hash"] != segments.digest:
+            raise EpinetError(f"{self.path}: holds a run on other data, or the data has changed since. {remedy}")
 
     @contextmanager
-    def claimed(self, config: Mapping[str, Any], digest: str, hydra_files: Mapping[str, str]) -> Iterator[None]:
-        """Begin a run here, or go on with the same run."""
+    def claimed(self, config: Mapping[str, Any], segments: Segments, hydra_files: Mapping[str, str]) -> Iterator[None]:
+        """Begin a run here, or resume the same run."""
         lock = FileLock(self.path / ".lock", timeout=2)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -102,14 +116,16 @@ class RunFolder:
         except OSError as error:
             raise EpinetError(f"{self.path}: cannot be written: {error.strerror}.") from error
         try:
-            if any((self.path / name).exists() for name in _RESULTS):
-                self._check_same_run(config, digest)
+            if self._has_results:
+                self._check_same_run(config, segments)
             else:
-                write_json(self.path / "run.json", {"format": FORMAT, "data_hash": digest, "config": config})
+                write_json(self.path / "run.json", {"format": FORMAT, "data_hash": segments.digest, "config": config})
                 for name, text in {"config.yaml": OmegaConf.to_yaml(dict(config)), **hydra_files}.items():
                     write_text(self.path / ".hydra" / name, text)
-            for leftover in self.path.rglob(".*.partial*"):
-                leftover.unlink()
+            # Only where this run writes: a folder below may hold another run that is still at work.
+            for folder in (self.path, self.path / "folds", self.path / ".hydra"):
+                for leftover in folder.glob(".*.partial*"):
+                    leftover.unlink()
             yield
         finally:
             shutil.rmtree(self.scratch, ignore_errors=True)

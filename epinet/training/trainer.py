@@ -1,29 +1,39 @@
-"""A quiet Lightning Trainer from the `trainer` config."""
+"""A quiet Lightning Trainer from the `trainer` config. Each key means what Lightning says, or is refused."""
 
 import inspect
 import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelSummary, ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from epinet.errors import EpinetError, require_count
 from epinet.models.base import Classifier
+from epinet.training.extensions import instantiated
 
-# The runner decides these, for every fold alike.
-_RESERVED = {
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "use_distributed_sampler": False,
-    "num_nodes": 1,
+_DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
+_REFUSED = {
+    "num_nodes": "one fit runs on one machine. A sweep can spread its jobs over several",
+    "fast_dev_run": "it would leave held-out windows unscored. Use trainer.max_steps=1",
+    "limit_predict_batches": "every held-out window is scored",
+    "limit_test_batches": "every held-out window is scored",
+    "overfit_batches": "it would score a fit of a few batches. Use trainer.limit_train_batches",
+    "barebones": "a run needs its loggers and callbacks. Use logger=none",
+    "enable_model_summary": "a run prints its number of parameters instead",
 }
+_FOR_MINI_BATCHES = (
+    "gradient_clip_val", "gradient_clip_algorithm", "accumulate_grad_batches", "limit_train_batches", "sync_batchnorm",
+)  # fmt: skip
+_MADE_ELSEWHERE = ("callbacks", "logger", "enable_checkpointing", "use_distributed_sampler")
 
 
 def silence_lightning() -> None:
@@ -34,9 +44,21 @@ def silence_lightning() -> None:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    with warnings.catch_warnings():
-        silence_lightning()
-        yield
+    """Also undoes what a Trainer sets for the whole process."""
+    strict, warn_only = (
+        torch.are_deterministic_algorithms_enabled(),
+        torch.is_deterministic_algorithms_warn_only_enabled(),
+    )
+    benchmark = torch.backends.cudnn.benchmark
+    try:
+        with warnings.catch_warnings():
+            silence_lightning()
+            warnings.filterwarnings("ignore", ".*does not have a deterministic implementation")
+            yield
+    finally:
+        if strict != torch.are_deterministic_algorithms_enabled():
+            torch.use_deterministic_algorithms(strict, warn_only=warn_only)
+        torch.backends.cudnn.benchmark = benchmark
 
 
 class _QuietInChildren(Callback):
@@ -51,49 +73,113 @@ def _quiet_callback() -> Callback:
     return _QuietInChildren()
 
 
-def make_trainer(
-    options: Mapping[str, Any], epochs: int, logger: Logger | None = None, callbacks: Sequence[Callback] = ()
-) -> Trainer:
-    settings = dict(options)
-    for key in settings:
-        if key in (*_RESERVED, "logger", "callbacks", "plugins") and settings[key] != _RESERVED.get(key):
-            raise EpinetError(f"trainer.{key} is set by epinet and cannot be changed.")
-        if key not in inspect.signature(Trainer).parameters:
-            raise EpinetError(f"trainer.{key} is no argument of Lightning's Trainer.")
-    if settings.get("max_epochs") is None:
-        settings["max_epochs"] = epochs
-    require_count("trainer.max_epochs", settings["max_epochs"])
+def _is_set(options: Mapping[str, Any], key: str) -> bool:
+    """Whether the value differs in effect from Lightning's default. A limit of 1.0 is all batches, but 1 is one."""
+    value = options.get(key)
+    if key.startswith("limit_"):
+        return value is not None and not (isinstance(value, float) and value == 1)
+    return bool(value) and value != _DEFAULTS[key]
+
+
+def _max_epochs(options: Mapping[str, Any], own: int) -> int:
+    if options.get("max_epochs") is not None:
+        return options["max_epochs"]
+    return -1 if options.get("max_steps", -1) not in (-1, None) else max(own, options.get("min_epochs") or 0)
+
+
+def _device_settings(options: Mapping[str, Any], model: Classifier) -> dict[str, Any]:
+    accelerator, devices, strategy = (options.get(key, "auto") for key in ("accelerator", "devices", "strategy"))
     # Apple's GPUs lack float64, which several models need.
-    if settings.get("accelerator", "auto") == "auto":
-        settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    if settings["accelerator"] in ("gpu", "cuda") and not torch.cuda.is_available():
+    if accelerator == "auto":
+        accelerator = "cuda" if torch.cuda.is_available() else "cpu"
+    on_gpu = accelerator in ("gpu", "cuda")
+    if on_gpu and not torch.cuda.is_available():
         raise EpinetError("trainer.accelerator asks for a GPU, but torch finds none. Set trainer.accelerator=cpu.")
+    if accelerator == "cpu" and devices != "auto" and not (str(devices).isdigit() and int(devices)):
+        raise EpinetError(f"trainer.devices={devices} picks GPUs, but this run is on the CPU. Give a count, or auto.")
+    if devices == "auto" and not model.sampling.mini_batches:
+        devices = 1
+    if strategy == "auto" and Trainer(accelerator=accelerator, devices=devices, barebones=True).num_devices > 1:
+        strategy = "ddp"
     # Plain `ddp` would run the whole command again in each process; spawning shares one fit only.
-    if settings.get("strategy") == "ddp" or (
-        settings.get("strategy", "auto") == "auto" and settings.get("devices", 1) != 1
-    ):
-        settings["strategy"] = "ddp_spawn"
+    if isinstance(strategy, str) and (strategy == "ddp" or strategy.startswith("ddp_find")):
+        strategy = strategy.replace("ddp", "ddp_spawn")
+    repeatable = {"deterministic": "warn"} if on_gpu and options.get("deterministic") is None else {}
+    chosen = {"accelerator": accelerator, "devices": devices, "strategy": instantiated("trainer.strategy", strategy)}
+    return {**chosen, **({} if options.get("benchmark") else repeatable)}
+
+
+def make_trainer(
+    options: Mapping[str, Any],
+    model: Classifier,
+    epochs: int,
+    folder: Path,
+    loggers: Sequence[Logger] = (),
+    callbacks: Sequence[Callback] = (),
+) -> Trainer:
+    """`epochs` is the model's own number, and `folder` is for this fit's files."""
+    settings = {k: instantiated(f"trainer.{k}", v) for k, v in options.items() if k not in _MADE_ELSEWHERE}
+    plugins = settings.get("plugins") or []
+    plugins = plugins if isinstance(plugins, list) else [plugins]
+    # The plain environment keeps Lightning from taking a sweep's SLURM jobs for nodes of one fit.
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        plugins = [*plugins, LightningEnvironment()]
+    root = Path(settings["default_root_dir"], folder.name) if settings.get("default_root_dir") else folder
+    has = {kind: any(isinstance(one, kind) for one in callbacks) for kind in (Checkpoint, ProgressBar, ModelSummary)}
     try:
-        with quiet_lightning():
-            # The plain environment keeps Lightning from taking a sweep's SLURM jobs for nodes of one fit.
-            return Trainer(
-                **{**settings, **_RESERVED},
-                logger=logger or False,
-                callbacks=[_QuietInChildren(), *callbacks],
-                plugins=[LightningEnvironment()],
-            )
-    except (MisconfigurationException, ValueError, TypeError) as error:
+        with warnings.catch_warnings():
+            silence_lightning()
+            ours = {
+                **_device_settings(options, model),
+                "max_epochs": _max_epochs(options, epochs),
+                "default_root_dir": root,
+                "logger": list(loggers) or False,
+                "callbacks": [_QuietInChildren(), *callbacks],
+                "plugins": plugins,
+                "enable_checkpointing": has[Checkpoint],
+                "enable_progress_bar": has[ProgressBar] or bool(settings.get("enable_progress_bar")),
+                "enable_model_summary": has[ModelSummary],
+            }
+            trainer = Trainer(**{"num_sanity_val_steps": 0, "enable_autolog_hparams": False, **settings, **ours})
+    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise EpinetError(f"trainer: {str(error).splitlines()[0]}") from error
-
-
-def check_trainer(options: Mapping[str, Any], model: Classifier) -> Trainer:
-    """A Trainer like those of the folds, or the error that they would all give."""
-    trainer = make_trainer(options, 1)
-    if trainer.world_size > 1 and not model.distributable:
-        raise EpinetError(
-            f"model={model.options.get('name')} is not trained in mini-batches, so it cannot use "
-            "several devices. Set trainer.devices=1."
-        )
-    if trainer.precision in ("16-true", "bf16-true", "64-true"):
-        raise EpinetError(f"trainer.precision={trainer.precision} is not supported. Use 32-true or a mixed precision.")
+    if settings.get("profiler") is not None and trainer.profiler.filename is None:
+        trainer.profiler.dirpath, trainer.profiler.filename = root, "profile"
     return trainer
+
+
+def check_options(options: Mapping[str, Any], model: Classifier, callbacks: Sequence[Callback]) -> None:
+    name = f"model={model.options.get('name')}"
+    for key in options:
+        if key not in _DEFAULTS:
+            raise EpinetError(f"trainer.{key} is no argument of Lightning's Trainer.")
+        if key in _REFUSED and _is_set(options, key):
+            raise EpinetError(f"trainer.{key}={options[key]} cannot be used in a run: {_REFUSED[key]}.")
+        if key in _FOR_MINI_BATCHES and _is_set(options, key) and not model.sampling.mini_batches:
+            raise EpinetError(f"trainer.{key} does not apply to {name}, which is not trained in mini-batches.")
+    for key in ("max_epochs", "max_steps"):
+        if options.get(key) not in (None, -1):
+            require_count(f"trainer.{key}", options[key])
+    if options.get("limit_train_batches") == 0:
+        raise EpinetError("trainer.limit_train_batches=0 would train nothing.")
+    can_end = options.get("max_steps", -1) != -1 or options.get("max_time") or not model.sampling.mini_batches
+    may_stop = any(
+        isinstance(one, EarlyStopping) or not type(one).__module__.startswith("lightning.") for one in callbacks
+    )
+    if options.get("max_epochs") == -1 and not can_end and not may_stop:
+        raise EpinetError("trainer.max_epochs=-1 would never end. Add trainer.max_steps or callbacks=early_stopping.")
+
+
+def check_trainer(trainer: Trainer, model: Classifier) -> None:
+    name, is_parallel = f"model={model.options.get('name')}", isinstance(trainer.strategy, ParallelStrategy)
+    if is_parallel and not model.sampling.mini_batches:
+        raise EpinetError(
+            f"{name} is not trained in mini-batches, so it cannot use several devices. "
+            "Set trainer.devices=1 and trainer.strategy=auto."
+        )
+    if is_parallel and getattr(trainer.strategy, "_start_method", None) in (None, "popen"):
+        raise EpinetError(
+            "trainer.strategy would start the whole run again in each process. Use auto, ddp or ddp_spawn."
+        )
+    if trainer.precision not in ("32-true", "16-mixed", "bf16-mixed"):
+        raise EpinetError(f"trainer.precision={trainer.precision} is not supported. Use 32-true or a mixed precision.")

@@ -69,7 +69,7 @@ def test_inspect(cli, tmp_path):
     (channel,) = found["channels"]
     assert (found["duration_s"], channel["name"], channel["sfreq"], channel["samples"]) == (10, "EEG T3-REF", 200, 2000)
     assert (channel["mean_uv"], channel["std_uv"]) == pytest.approx((np.mean(samples[0]), np.std(samples[0])), abs=0.01)
-    assert "Left out as not EEG: ECG" in cli("inspect", "a.edf").out
+    assert "Left out ECG: its name" in cli("inspect", "a.edf").out
 
 
 def test_reproduce_labels_its_quick_mode_and_resumes(cli, real_data):

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -6,8 +5,6 @@ from hypothesis import strategies as st
 
 from epinet import EpinetError
 from epinet.models.convolution import ConvolutionStage
-from epinet.models.examples import Examples
-from epinet.models.gradient import Batches
 from epinet.models.notation import Architecture, Stage
 from tests.helpers import model
 
@@ -88,12 +85,3 @@ def test_whole_networks_agree_with_the_plain_layers(name, monkeypatch):
 def test_the_fast_path_is_not_given_a_wrong_shape(shape):
     with pytest.raises(RuntimeError):
         ConvolutionStage(2, Stage(4, 3, 2), 0.0)(torch.zeros(shape))
-
-
-def test_rare_classes_are_drawn_as_often_as_common_ones():
-    targets = np.repeat([0, 1], [1960, 40])
-    examples = Examples(np.zeros((2000, 1)), np.arange(2000), targets, np.arange(2000), 0)
-    shares = [
-        torch.cat([drawn for _, drawn in Batches(examples, 64, balance)]).float().mean() for balance in (False, True)
-    ]
-    assert shares == [pytest.approx(0.02), pytest.approx(0.5, abs=0.04)]

@@ -5,93 +5,123 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
-from epinet.data.splits import make_folds
-from epinet.inference.checkpoint import load_model, save_model
-from epinet.inference.familiarity import Reference
+import epinet
 from epinet.models import recurrence_inputs
-from epinet.training.config import CONF, compose_config
-from epinet.training.crossval import Experiment
-from tests.helpers import SMALL
+from epinet.training.config import CONF
+from tests.helpers import SMALL, experiment_of, quiet_trainer
+from tests.models.other_device import DEVICE, OtherDevice
 
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 MODELS = sorted(path.stem for path in (CONF / "model").glob("*.yaml"))
-DATA = {
-    "one channel": ["data=demo"],
-    "three channels": ["data=demo_scalp", "data.channels=[C3,C4,Cz]", "data.highpass=1"],
-}
+KEYS = {"custom": {"network._target_": "tests.networks.Small"}, "pnn": {"annealing.steps": 20}}
 
 
-def experiment_for(name, data, *overrides):
-    window = 1024 if name == "cnn11_c" else 512
-    return Experiment(
-        compose_config(
-            [f"model={name}", *DATA[data], *SMALL, f"data.window={window}", "trainer.max_epochs=2", *overrides]
-        )
+def window_for(name):
+    return 1024 if name == "cnn11_c" else 512
+
+
+def experiment_for(name, *overrides):
+    keys = [f"model.{key}={value}" for key, value in KEYS.get(name, {}).items()]
+    return experiment_of(
+        f"model={name}", *keys, *SMALL, f"data.window={window_for(name)}", "trainer.max_epochs=2", *overrides
     )
 
 
-@pytest.mark.parametrize("data", DATA)
+def demo(name, **options):
+    data = epinet.DemoDataModule(subjects=12, records=1, samples=1024, window=window_for(name), folds=4, **options)
+    return data, epinet.make_model(name, data, **KEYS.get(name, {}))
+
+
 @pytest.mark.parametrize("name", MODELS)
-def test_fit_save_load_and_predict(tmp_path, name, data):
-    experiment = experiment_for(name, data)
-    fitter, segments = experiment.fitter(tmp_path), experiment.segments
-    train, test = np.split(np.arange(len(segments.table)), [-3])
-    fitted = fitter.fit(train, 0)
-    save_model(tmp_path / "model.ckpt", fitted, Reference.of(segments, fitted.signature), {})
-    recurrence_inputs._measured.clear()
-    loaded = load_model(tmp_path)
-    np.testing.assert_allclose(
-        loaded.probabilities(segments.windows[test]), fitter.fit_and_score(train, test, 0).probabilities, atol=1e-4
+def test_a_plain_trainer_fits_validates_tests_predicts_and_checkpoints(tmp_path, name):
+    data, model = demo(name, fold=1, validation=0.2, highpass=1)
+    saver = ModelCheckpoint(tmp_path, monitor="val/loss")
+    trainer = quiet_trainer(max_epochs=2, callbacks=[EarlyStopping("val/loss"), saver], enable_checkpointing=True)
+    trainer.fit(model, datamodule=data)
+    assert {"train/loss", "train/accuracy", "val/loss", "val/accuracy"} <= set(trainer.callback_metrics)
+    assert trainer.global_step == trainer.current_epoch * len(data.train_dataloader()) > 0
+    assert trainer.validate(model, datamodule=data, ckpt_path="best", verbose=False)[0]["val/loss"] == pytest.approx(
+        float(saver.best_model_score), rel=1e-4
     )
-    np.testing.assert_allclose(loaded.probabilities(np.zeros_like(segments.windows[:1])).sum(), 1, rtol=1e-5)
+    (tested,) = trainer.test(model, datamodule=data, verbose=False)
+    probabilities = torch.cat(trainer.predict(model, datamodule=data))
+    windows, targets = map(torch.cat, zip(*data.test_dataloader(), strict=True))
+    assert tested["test/accuracy"] == pytest.approx((probabilities.argmax(1) == targets).float().mean().item())
+    losses = -probabilities[range(len(targets)), targets].log()
+    assert losses.max() > 80 or tested["test/loss"] == pytest.approx(losses.mean().item(), rel=1e-3)
+
+    recurrence_inputs._measured.clear()
+    loaded = type(model).load_from_checkpoint(saver.best_model_path, trust_code=name == "custom").eval()
+    torch.testing.assert_close(loaded(windows).detach(), probabilities, atol=1e-4, rtol=0)
+    saved = epinet.load_model(saver.best_model_path, trust_code=name == "custom")
+    saved.save(tmp_path / "model.ckpt")
+    saved = epinet.load_model(tmp_path, trust_code=name == "custom")
+    np.testing.assert_allclose(saved.probabilities(windows.numpy()), probabilities, atol=1e-4)
+    np.testing.assert_allclose(saved.probabilities(np.zeros_like(windows[:1])).sum(), 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_plain_loader_is_enough_and_only_what_it_samples_is_fitted(name):
+    def fitted(changed):
+        torch.manual_seed(0)
+        data, model = demo(name)
+        windows, targets = torch.tensor(data.segments.windows, dtype=torch.float64), torch.tensor(data.segments.targets)
+        windows[changed] *= 50
+        sampler = SubsetRandomSampler(range(3, len(targets)))
+        quiet_trainer(max_epochs=1).fit(model, DataLoader(TensorDataset(windows, targets), 4, sampler=sampler))
+        return model.state_dict()
+
+    torch.testing.assert_close(fitted([0, 1, 2]), fitted([]), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_test_part_changes_nothing_that_is_fitted(tmp_path, name):
-    experiment = experiment_for(name, "one channel")
-    segments = experiment.segments
-    fold = make_folds(experiment.split, segments, experiment.groups, 0)[0]
-    train = fold.train(len(segments.table))
+    experiment = experiment_for(name, "split.validation=0.3")
+    data, segments, fold = experiment.data, experiment.segments, experiment.data.all_folds[0]
 
-    def fitted_after_changing(rows, scratch):
+    def fitted_after_changing(rows):
         windows, table = segments.windows.copy(), segments.table.copy()
         windows[rows] = np.random.default_rng(0).normal(500, 3000, windows[rows].shape)
         table.loc[rows, "label"] = "seizure"
-        experiment.segments = dataclasses.replace(segments, windows=windows, table=table)
-        return experiment.fitter(tmp_path / scratch).fit(train, 0).state_dict()
+        data.segments = dataclasses.replace(segments, windows=windows, table=table)
+        experiment.store_features(tmp_path / str(len(rows)))
+        return experiment.fitter.fit(data.loaders(fold)).state_dict()
 
-    before = fitted_after_changing([], "a")
-    torch.testing.assert_close(fitted_after_changing(fold.test, "b"), before, rtol=0, atol=0)
+    before = fitted_after_changing([])
+    torch.testing.assert_close(fitted_after_changing(fold.test), before, rtol=0, atol=0)
     with pytest.raises(AssertionError):
-        torch.testing.assert_close(fitted_after_changing(train[:2], "c"), before, rtol=0, atol=0)
+        torch.testing.assert_close(
+            fitted_after_changing(data.loaders(fold).train_part.rows[:1]), before, rtol=0, atol=0
+        )
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_everything_fitted_follows_the_model_to_another_device(tmp_path, name):
-    """Meta tensors have no values, so what needs them (NumPy features, scalar settings) stays on the CPU."""
-    experiment = experiment_for(name, "three channels")
-    fitter = experiment.fitter(tmp_path)
-    rows = np.arange(len(fitter.targets))
-    fitted, windows = fitter.fit(rows, 0), torch.tensor(experiment.segments.windows[:4])
-    inputs = fitted.inputs(fitted.features(windows)) if name.startswith("rqa") else fitted.features(windows)
-    scalars = {key: value for key, value in fitted.named_buffers(recurse=False) if value.ndim == 0}
-    labels = {"labels": fitted.labels} if name.startswith("pnn") else {}
-    fitted.to("meta")
-    assert not [key for module in fitted.modules() for key, value in vars(module).items() if torch.is_tensor(value)]
-    for key, value in {**scalars, **labels}.items():
-        setattr(fitted, key, value)
-    if name.startswith("rqa"):
-        assert fitted.classify(inputs.to("meta")).is_meta
-    else:
-        assert fitted.logits(inputs.to("meta") if name == "pnn" else fitted.features(windows.to("meta"))).is_meta
+def test_a_model_moved_to_another_device_gives_the_same_there(name):
+    experiment = experiment_for(name, "data=demo_scalp", "data.channels=[C3,C4,Cz]", "data.highpass=1")
+    fitted, windows = (
+        experiment.fitter.fit(experiment.data.loaders(None)),
+        torch.tensor(experiment.segments.windows[:4]),
+    )
+    with torch.no_grad():
+        expected = fitted(windows)
+        with OtherDevice():
+            moved = fitted.to(DEVICE)(windows.to(DEVICE))
+            assert moved.device == DEVICE
+            if fitted.sampling.mini_batches:
+                assert fitted.training_logits(fitted.training_features(windows.to(DEVICE))).device == DEVICE
+    torch.testing.assert_close(moved.held, expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 @pytest.mark.parametrize("name", MODELS)
-def test_a_model_fitted_on_a_gpu_predicts_the_same_on_the_cpu(tmp_path, name):
-    experiment = experiment_for(name, "three channels", "trainer=gpu")
-    fitted = experiment.fitter(tmp_path).fit(np.arange(len(experiment.groups)), 0)
-    windows = torch.tensor(experiment.segments.windows[:4])
-    assert fitted.device.type == "cuda"
+def test_a_gpu_gives_the_same_in_every_run_and_its_model_the_same_on_the_cpu(name):
+    experiment = experiment_for(name, "trainer=gpu")
+    data = experiment.data.loaders(experiment.data.all_folds[0])
+    first, second = (experiment.fitter.fit_and_score(data).probabilities for _ in range(2))
+    np.testing.assert_array_equal(first, second)
     with torch.no_grad():
-        torch.testing.assert_close(fitted(windows.cuda()).cpu(), fitted.cpu()(windows), atol=1e-2, rtol=0)
+        on_cpu = experiment.fitter.fit(data).cpu()(data.test_part.inputs(slice(None)))
+    np.testing.assert_allclose(on_cpu, first, atol=1e-2)

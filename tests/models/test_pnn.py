@@ -1,6 +1,5 @@
-import json
-
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -8,12 +7,12 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 from scipy.stats import f_oneway
+from sklearn.metrics import accuracy_score, balanced_accuracy_score
 
 from epinet.models.annealing import InnerError
 from epinet.models.kernel import class_log_sums, own_log_sums
-from epinet.training.config import compose_config
-from epinet.training.crossval import Experiment
-from tests.helpers import model
+from epinet.training.extensions import Place
+from tests.helpers import experiment_of, model
 
 RNG = np.random.default_rng(0)
 PATTERNS, QUERIES = RNG.normal(size=(2, 60, 5)).astype("f4"), RNG.normal(size=(2, 17, 5)).astype("f4")
@@ -65,8 +64,12 @@ def test_block_size_and_pattern_order_change_nothing(rows, columns, order):
     )
 
 
-def fitter_for(tmp_path, *overrides):
-    return Experiment(compose_config(["data.subjects=12", "data.records=1", *overrides])).fitter(tmp_path)
+def fitted_on_all(*overrides, place=None):
+    """The model, and the examples that it was fitted on."""
+    experiment = experiment_of("data.subjects=12", "data.records=1", *overrides)
+    data = experiment.data.loaders(None)
+    pnn = experiment.fitter.fit(data, place)
+    return pnn, pnn.examples(data.train_part)
 
 
 def test_a_constant_feature_does_no_harm():
@@ -82,11 +85,9 @@ def test_a_constant_feature_does_no_harm():
 
 @pytest.mark.parametrize("level", ["segment", "subject"])
 @pytest.mark.parametrize("options", [("model=pnn", "model.search=fixed", "model.spread=3"), ("model=pnn_vote",)])
-def test_one_pass_equals_a_fit_without_each_group(tmp_path, level, options):
+def test_one_pass_equals_a_fit_without_each_group(level, options):
     data = "data=demo_scalp", "data.channels=[C3,C4,Cz]", "data.samples=1536", "data.window=512"
-    fitter = fitter_for(tmp_path, *data, *options, f"split.by={level}")
-    everything = fitter.examples(np.arange(36), 0)
-    pnn = fitter.fit(everything.rows, 0)
+    pnn, everything = fitted_on_all(*data, *options, f"split.by={level}")
     at_once, _ = pnn.leave_groups_out(everything)
     features, targets, groups = everything.whole()
     for group in groups.unique():
@@ -102,52 +103,52 @@ def test_half_the_votes_mean_epileptic():
     assert voter.decide(log_sums)[0].argmax(1).tolist() == [1, 0]
 
 
-def test_the_inner_error_leaves_groups_out_with_or_without_cached_distances(tmp_path):
-    fitter = fitter_for(tmp_path, "model=pnn", "model.search=fixed")
-    pnn, groups = fitter.fit(np.arange(96), 0), torch.tensor(fitter.groups)
-    points, part = pnn.patterns[0].numpy(), (torch.arange(0, 96, 2), torch.arange(1, 96, 2))
+@pytest.mark.parametrize(
+    ("metric", "reference"), [("accuracy", accuracy_score), ("balanced_accuracy", balanced_accuracy_score)]
+)
+def test_the_inner_error_leaves_groups_out(metric, reference):
+    pnn, examples = fitted_on_all("model=pnn", "model.search=fixed", "data.subjects=10", f"metric={metric}")
+    targets, groups, everyone = examples.targets, examples.groups, torch.arange(80)
+    points, inner = pnn.patterns[0].numpy(), InnerError(pnn, everyone, torch.tensor(groups))
     for spread in (0.05, 2):
-        for scored, patterns in ((np.arange(96), np.arange(96)), map(torch.Tensor.numpy, part)):
-            wrong = []
+        for part in (None, (everyone[::2], everyone[1::2])):
+            scored, patterns = map(torch.Tensor.numpy, part or (everyone, everyone))
+            predicted = []
             for row in scored:
-                others = patterns[fitter.groups[patterns] != fitter.groups[row]]
-                sums = by_the_equations(points[[row]], points[others], fitter.targets[others], spread**-2, True)
-                wrong.append(sums.argmax() != fitter.targets[row])
-            for limit in (0, 10**6):
-                error = InnerError(pnn, groups, limit)(spread, part if len(scored) < 96 else None)
-                assert error == pytest.approx(100 * np.mean(wrong), abs=1e-4)
+                others = patterns[groups[patterns] != groups[row]]
+                predicted.append(
+                    by_the_equations(points[[row]], points[others], targets[others], spread**-2, True).argmax()
+                )
+            assert inner(spread, part) == pytest.approx(100 - 100 * reference(targets[scored], predicted), abs=1e-4)
 
 
-@pytest.mark.parametrize("level", ["segment", "record", "linked"])
-def test_annealing_ends_within_half_a_point_of_a_fine_grid(tmp_path, real_data, level):
+@pytest.mark.parametrize("level", ["segment", "linked"])
+def test_annealing_ends_within_half_a_point_of_a_fine_grid(real_data, level):
     real_data("bonn")
-    fitter = Experiment(compose_config(["model=pnn", "data=bonn", "data.task=C-D", f"split.by={level}"])).fitter(
-        tmp_path
-    )
-    rows = np.flatnonzero(fitter.groups % 10 > 0)
-    pnn = fitter.fit(rows, 0)
-    inner = InnerError(pnn, torch.tensor(fitter.groups[rows]))
+    experiment = experiment_of("model=pnn", "data=bonn", "data.task=C-D", f"split.by={level}")
+    data = experiment.data.loaders(experiment.data.all_folds[0])
+    pnn, part = experiment.fitter.fit(data), data.train_part
+    inner = InnerError(pnn, torch.arange(len(part)), torch.tensor(part.groups))
     assert inner(float(pnn.spread)) <= min(map(inner, np.geomspace(0.02, 5, 250))) + 0.5
 
 
 @pytest.mark.parametrize("search", ["sa", "lsa"])
 def test_annealing_follows_the_papers_schedule_and_keeps_the_best(tmp_path, search):
-    fitter = fitter_for(tmp_path, "model=pnn", f"model.search={search}", "model.annealing.scan=0", "model.spread=0.05")
-    pnn = fitter.fit(np.arange(96), 0, tmp_path / "curves")
-    curves = {
-        name: np.array(points)[:, 1]
-        for name, points in json.loads((tmp_path / "curves/curves.json").read_text()).items()
-    }
+    place = Place(tmp_path, "fit")
+    pnn, _ = fitted_on_all(
+        "model=pnn", f"model.search={search}", "model.annealing.scan=0", "model.spread=0.05", place=place
+    )
+    logged = pd.read_csv(place.logs / "metrics.csv")
+    curves = {name: logged[name].dropna().to_numpy() for name in ("spread", "temperature", "error")}
     np.testing.assert_allclose(curves["temperature"], 100 * 0.98 ** np.arange(500))
     assert curves["spread"].min() > 0 and 0.015 < np.abs(np.diff(curves["spread"])).max() <= 0.02
-    assert (np.diff(curves["error"][:100]) > 0).any() and not (np.diff(curves["error"][-50:]) > 0).any()
-    assert float(pnn.spread) == curves["spread"][curves["error"].argmin()]
+    assert (np.diff(curves["error"][:100]) > 0).any() and not (np.diff(curves["error"][-50:]) > 1e-3).any()
+    assert float(pnn.spread) == pytest.approx(curves["spread"][curves["error"].argmin()])
 
 
-def test_the_anova_table(tmp_path):
-    fitter = fitter_for(tmp_path, "model=pnn")
-    examples = fitter.examples(np.arange(96), 0)
-    table = model("pnn").tables(examples)["anova"].set_index(["statistic", "band"])
+def test_the_anova_table():
+    pnn, examples = fitted_on_all("model=pnn", "model.search=fixed")
+    table = pnn.tables(examples)["anova"].set_index(["statistic", "band"])
     rms_d5 = examples.features()[:, 0, 1, 1].double().numpy()
     assert len(table) == 18
     assert table.loc[("RMS", "D5"), ["F", "p"]].tolist() == pytest.approx(

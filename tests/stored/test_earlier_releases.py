@@ -24,7 +24,7 @@ def stored(request, tmp_path, monkeypatch):
 
 def test_every_family_has_a_stored_checkpoint():
     families = {compose_config([f"model={path.stem}"])["model"]["family"] for path in CONF.glob("model/*.yaml")}
-    assert families == set(FAMILIES) == {path.stem for folder in FORMATS for path in folder.glob("*.ckpt")}
+    assert families - {"custom"} == set(FAMILIES) == {path.stem for folder in FORMATS for path in folder.glob("*.ckpt")}
 
 
 def test_checkpoints_predict_the_same(stored):
@@ -38,7 +38,7 @@ def test_a_run_folder_opens_and_goes_on(stored, cli):
     assert f"{100 * before.metrics['segment']['accuracy']:.2f}" in cli("compare", "run").out
     for name in ("metrics.json", "folds/repeat0_fold1.npz"):
         (stored / "run" / name).unlink()
-    assert "Going on from 1 of 2" in cli("train", *RUN, "hydra.run.dir=run").err
+    assert "Resuming: 1 of 2" in cli("train", *RUN, "hydra.run.dir=run").err
     pd.testing.assert_frame_equal(pd.read_csv("run/predictions.csv"), before.predictions, atol=1e-4, check_dtype=False)
 
 

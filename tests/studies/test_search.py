@@ -17,9 +17,9 @@ SEARCH = [*DATA, "search.screening_epochs=1", "search.folds=2", "search.space.fi
 def test_search_resumes_and_scores_the_winner_on_unseen_groups(cli, tmp_path, monkeypatch):
     calls, fit_and_score = [], Fitter.fit_and_score
 
-    def watched(fitter, train, test, *rest):
-        calls.append((set(train), set(test)))
-        return fit_and_score(fitter, train, test, *rest)
+    def watched(fitter, data, *rest):
+        calls.append((set(data.train_part.rows), set(data.test_part.rows)))
+        return fit_and_score(fitter, data, *rest)
 
     monkeypatch.setattr(Fitter, "fit_and_score", watched)
     assert cli("search", *SEARCH, "search.trials=3").code == 0
@@ -55,6 +55,17 @@ def test_a_trial_whose_process_died_is_run_again_but_a_live_one_is_not(tmp_path,
 )
 def test_an_impossible_search_is_refused(cli, override, cause):
     assert cause in cli("search", *SEARCH, override).err
+
+
+def test_the_lock_of_a_killed_search_stops_no_later_one(cli, tmp_path):
+    (tmp_path / "study").mkdir()
+    (tmp_path / "study/study.log.lock").symlink_to("study/study.log")
+    with ThreadPoolExecutor(1) as pool:
+        opened = pool.submit(Search, compose_config([*SEARCH, "search.trials=1"], "search"))
+        try:
+            assert opened.result(60).study.trials == []
+        finally:
+            (tmp_path / "study/study.log.lock").unlink(missing_ok=True)
 
 
 def test_a_budget_in_minutes(cli, tmp_path):

@@ -1,6 +1,5 @@
 import json
 
-import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -11,7 +10,7 @@ import epinet
 from epinet import EpinetError
 from epinet.studies.sweeps import cores_for_job
 from epinet.training.config import CONF, compose_config
-from epinet.training.crossval import Experiment
+from epinet.training.experiment import Experiment
 from tests.helpers import SMALL
 
 
@@ -24,14 +23,14 @@ def test_the_run_folder(cnn_run):
     assert [metrics[level]["count"] for level in ("segment", "record", "subject")] == [96, 24, 12]
     assert metrics["segment"]["per_class"]["seizure"]["sensitivity"] > 0.9
     assert "cnn11" in (folder / ".hydra/config.yaml").read_text()
-    assert torch.load(folder / "model.ckpt", weights_only=True)["format"] == 1
+    assert torch.load(folder / "model.ckpt", weights_only=True)["format"] == 2
 
 
 def test_tensorboard_has_curves_the_confusion_matrix_and_hparams(cnn_run):
     fold, whole = (
         EventAccumulator(str(cnn_run.folder / "tensorboard" / name)).Reload() for name in ("repeat0_fold1", "")
     )
-    losses = [point.value for point in fold.Scalars("loss")]
+    losses = [point.value for point in fold.Scalars("train/loss")]
     assert len(losses) == 25 and losses[-1] < losses[0]
     assert whole.Tags()["images"] == ["confusion"]
     assert whole.Scalars("segment/accuracy")[0].value == pytest.approx(cnn_run.metrics["segment"]["accuracy"])
@@ -49,15 +48,13 @@ def test_models_add_their_own_tables_and_pictures(tmp_path, vote_run):
     assert len(EventAccumulator(str(tmp_path / "rqa/tensorboard/final")).Reload().Tags()["images"]) == 3
 
 
-def test_bundled_batches_give_the_weights_of_lightnings_own_loop(tmp_path):
-    weights = {}
-    for extra in ([], ["trainer.max_steps=9999"]):
-        fitter = Experiment(
-            compose_config([*SMALL, "model.batch_size=2", "model.schedule=one_cycle", "trainer.max_epochs=3", *extra])
-        ).fitter(tmp_path)
-        model = fitter.fit(np.arange(9), 0)
-        weights[model.automatic_optimization] = model.state_dict()
-    torch.testing.assert_close(weights[False], weights[True], rtol=0, atol=0)
+def test_clearing_partial_files_leaves_those_of_a_run_below(tmp_path):
+    own, other = tmp_path / ".a.partial.npz", tmp_path / "sweep/0/folds/.b.partial.npz"
+    for path in (own, other):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    epinet.cross_validate("model=pnn_vote", *SMALL, "refit=false", out=tmp_path)
+    assert other.exists() and not own.exists()
 
 
 def test_a_finished_run_is_kept_and_a_changed_one_refused(tmp_path):
@@ -74,12 +71,31 @@ def test_a_finished_run_is_kept_and_a_changed_one_refused(tmp_path):
         epinet.cross_validate(*overrides, out=tmp_path)
 
 
+# What each paper prescribes: the model, the data, the split and the metric.
+PROTOCOLS = {
+    "kurdthongmee2020": ("cnn11", "B-D-E", "record split, 10-fold", "accuracy"),
+    "length_study": ("cnn11", "B-D-E", "linked split, 10-fold", "accuracy"),
+    **dict.fromkeys(
+        ("gong2021", "sa_pnn", "sa_ppnn", "lsa_ppnn"),
+        ("pnn", "C-D", "segment split, 30% held out, 10 repeats", "accuracy"),
+    ),
+    "bao2009": ("pnn_vote", None, "segment split, leave-one-out", "accuracy"),
+    "dhande": ("stats_mlp", "A-E", "record split, 25% held out", "accuracy"),
+    "onay": ("rqa_mlp", "AB-CD", "record split, 10-fold", "accuracy"),
+}
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
-def test_every_experiment_is_a_valid_config(name):
+def test_every_experiment_builds_its_papers_protocol(name):
     config = compose_config([f"experiment={name}"])
-    config["data"] = compose_config(["data.subjects=3", "data.records=1"])["data"]
-    config["split"]["by"] = "record"
-    assert Experiment(config).model.options == config["model"]
+    task, config["data"] = config["data"].get("task"), compose_config(["data.subjects=3", "data.records=1"])["data"]
+    experiment = Experiment(config)
+    model, split = experiment.model, experiment.split
+    described = split.describe("linked" if split.by == "auto" else split.by)
+    assert (model.options["name"], task, described, model.metric) == PROTOCOLS[name]
+    if name == "kurdthongmee2020":
+        data = experiment.data.loaders(None)
+        assert (data.train_dataloader().batch_size, model.default_epochs(data.steps_per_epoch)) == (3, 150)
 
 
 @pytest.mark.parametrize(

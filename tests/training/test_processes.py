@@ -58,7 +58,7 @@ def test_an_interrupted_run_goes_on_and_leaves_no_worker(tmp_path, cli, undistur
         assert process.returncode == 130 and "Traceback" not in messages and "same command" in messages
     finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("folds/repeat*.npz")}
     assert 0 < len(finished) < 12
-    assert "Going on from" in cli(*command).err
+    assert "Resuming" in cli(*command).err
     assert {path: path.stat().st_mtime_ns for path in finished} == finished
     pd.testing.assert_frame_equal(Run.load(tmp_path).predictions, undisturbed, check_exact=True)
 
@@ -91,15 +91,15 @@ def test_ddp_on_two_processes_scores_each_window_once(tmp_path):
         "split.test_size=0.2",
         "refit=false",
     )
-    recipe = "model.augment=false", "model.optimizer=sgd", "model.lr=0.1", "trainer.max_epochs=8"
+    recipe = "model.augment=false", "model.optimizer=sgd", "model.lr=0.1", "trainer.max_epochs=20"
     shared = epinet.cross_validate(
-        *overrides, *recipe, "trainer=ddp", "trainer.accelerator=cpu", "model.batch_size=2", out=tmp_path / "ddp"
+        *overrides, *recipe, "trainer=ddp", "trainer.accelerator=cpu", "model.batch_size=6", out=tmp_path / "ddp"
     )
-    alone = epinet.cross_validate(*overrides, *recipe, "trainer=cpu", "model.batch_size=4", out=tmp_path / "one")
+    alone = epinet.cross_validate(*overrides, *recipe, "trainer=cpu", "model.batch_size=12", out=tmp_path / "one")
     assert len(shared.predictions) == shared.predictions["record"].nunique() == 3
-    # Two processes with batches of 2 take the very steps of one with batches of 4.
+    # Two processes with half of the 12 windows each take the very steps of one with all.
     pd.testing.assert_frame_equal(shared.predictions, alone.predictions, atol=1e-3)
-    assert (tmp_path / "ddp/tensorboard/repeat0_fold0/curves.json").is_file()
+    assert (tmp_path / "ddp/tensorboard/repeat0_fold0/metrics.csv").is_file()
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])

@@ -1,0 +1,2 @@
+# The curves in the report need no logger.
+{}

@@ -1,0 +1,12 @@
+defaults:
+  - /_recipe
+  - _self_
+
+name: custom
+family: custom
+network:
+  # Your nn.Module, as module.Class. It is given those of n_chans, n_outputs, n_times and sfreq that it takes,
+  # and any further model.network.NAME=VALUE.
+  _target_: null
+scaling: amplitude # or window
+augment: true # random shift and sign

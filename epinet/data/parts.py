@@ -1,0 +1,69 @@
+"""Some windows of a data set, as a torch Dataset."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from epinet.data.sampling import fair_sample
+
+
+class Rows(Protocol):
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray: ...
+
+
+class FeatureBatch(NamedTuple):
+    """Takes the place of (windows, targets) where a model's features were computed beforehand."""
+
+    features: Tensor
+    targets: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Part(Dataset[tuple[Tensor, Tensor]]):
+    """`rows` picks this part from `source`, which holds all windows, or all their features.
+
+    `targets`, `groups` (kept whole by inner splits) and `people` (sampled fairly) are this part's alone.
+    """
+
+    source: Rows
+    holds_features: bool
+    rows: np.ndarray
+    targets: np.ndarray
+    groups: np.ndarray
+    people: np.ndarray
+    seed: int = 0
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def inputs(self, positions: Any) -> Tensor:
+        return torch.from_numpy(np.asarray(self.source[self.rows[positions]]))
+
+    def __getitem__(self, position: int) -> tuple[Tensor, Tensor]:
+        return self.__getitems__([position])[0]
+
+    def __getitems__(self, positions: Sequence[int]) -> list[tuple[Tensor, Tensor]]:
+        positions = list(positions)
+        pairs = zip(self.inputs(positions), torch.from_numpy(self.targets[positions]), strict=True)
+        return [FeatureBatch(*pair) for pair in pairs] if self.holds_features else list(pairs)
+
+    def subset(self, positions: np.ndarray, seed: int | None = None) -> Self:
+        # Numbered afresh, so that not even the numbers depend on the windows that are left out.
+        return dataclasses.replace(
+            self,
+            rows=self.rows[positions],
+            targets=self.targets[positions],
+            groups=pd.factorize(self.groups[positions])[0],
+            people=pd.factorize(self.people[positions])[0],
+            seed=self.seed if seed is None else seed,
+        )
+
+    def bounded(self, most: int) -> Self:
+        return self if len(self) <= most else self.subset(fair_sample(self.targets, self.people, most, self.seed))

@@ -1,0 +1,47 @@
+"""Imports a class that the user names with `_target_`, from the working folder or an installed package."""
+
+import importlib
+import inspect
+import os
+import pkgutil
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from epinet.errors import EpinetError
+
+
+def first_line(error: BaseException) -> str:
+    """What the user's own code raised, short enough for a message."""
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"
+
+
+def import_target(key: str, target: object) -> Callable[..., Any]:
+    # `python train.py` and the `epinet` script do not look in the working folder by themselves.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    importlib.invalidate_caches()
+    try:
+        found = pkgutil.resolve_name(str(target))
+    except AttributeError as error:
+        raise EpinetError(f"{key}={target} cannot be imported: {error}.") from error
+    except Exception as error:  # The user's module may raise anything.
+        raise EpinetError(
+            f"{key}={target} cannot be imported ({first_line(error)}). "
+            "Name it as module.Class, with module.py in the working folder or installed."
+        ) from error
+    if not callable(found):
+        raise EpinetError(f"{key}={target} is no class or function.")
+    return found
+
+
+def parameter_names(target: Callable[..., Any]) -> set[str]:
+    """The arguments that a class or function names, with those that a class passes on to its bases."""
+    names: set[str] = set()
+    constructors = [vars(base)["__init__"] for base in getattr(target, "__mro__", ()) if "__init__" in vars(base)]
+    for owner in constructors or [target]:
+        parameters = inspect.signature(owner).parameters
+        names |= set(parameters)
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            break
+    return names

@@ -1,0 +1,74 @@
+"""Arrays and MNE's objects as Recordings."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from epinet.errors import EpinetError
+from epinet.io.formats.mne_formats import from_mne, is_mne
+from epinet.io.recording import Recording, check_finite, draft, from_array, settled
+
+
+def is_epochs(source: object) -> bool:
+    return is_mne(source) and not hasattr(source, "n_times")
+
+
+def are_objects(source: Any) -> bool:
+    """Whether this is a list of Recordings or MNE objects, as scikit-learn makes of Epochs when it splits them."""
+    return (
+        isinstance(source, list | tuple)
+        and bool(source)
+        and all(is_mne(one) or isinstance(one, Recording) for one in source)
+    )
+
+
+def _array(source: Any) -> np.ndarray:
+    try:
+        return np.asarray(source)
+    except ValueError as error:
+        raise EpinetError("The array: its rows differ in length. Cut them to one length.") from error
+
+
+def as_recording(source: Any, sfreq: float | None, names: Sequence[str] | None) -> Recording:
+    """Of Epochs or a (trials, channels, time) array, each trial is a stretch of its own."""
+    if isinstance(source, Recording) or is_mne(source):
+        return source if isinstance(source, Recording) else from_mne(source)
+    values = _array(source)
+    if values.ndim == 3:
+        return settled(draft("The array", values, sfreq, names))
+    if values.ndim == 2 and values.shape[0] > values.shape[1]:
+        raise EpinetError(f"The array: has shape {values.shape}, but must be (channels, time). Transpose it.")
+    return from_array("The array", values, sfreq, names)
+
+
+def is_trials(source: Any) -> bool:
+    return (
+        are_objects(source)
+        or is_epochs(source)
+        or (not isinstance(source, Recording) and not is_mne(source) and _array(source).ndim == 3)
+    )
+
+
+def trials_of(source: Any, sfreq: float | None, names: Sequence[str] | None) -> list[Recording]:
+    """A Recording for each epoch, each Raw, or each row of a (trials, channels, time) or (trials, time) array."""
+    if are_objects(source):
+        return [trial for one in source for trial in trials_of(one, sfreq, names)]
+    if isinstance(source, Recording) or (is_mne(source) and not is_epochs(source)):
+        return [as_recording(source, sfreq, names)]
+    if not is_epochs(source):
+        source = _array(source)
+        if source.ndim not in (2, 3) or source.dtype.kind not in "iuf":
+            raise EpinetError(
+                f"X is a {source.dtype} array of shape {source.shape}, but must be real numbers of shape "
+                "(trials, channels, time) or (trials, time)."
+            )
+        source = source[:, None] if source.ndim == 2 else source
+        check_finite(source, "X")
+    whole = as_recording(source, sfreq, names)
+    # Epochs know their number only once they are loaded.
+    if len(whole.stretches) != len(source):
+        raise EpinetError(f"{whole.source}: some epochs hold NaN. Fix or drop those epochs.")
+    signals = tuple(dataclasses.replace(signal, samples=signal.samples // len(source)) for signal in whole.signals)
+    return [Recording(whole.source, signals, (dataclasses.replace(one, onset=0.0),)) for one in whole.stretches]

@@ -1,0 +1,52 @@
+"""A config with its data, checked as far as can be before any training."""
+
+import dataclasses
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from epinet.errors import require_choice
+from epinet.machine import usable_cores
+from epinet.metrics import METRICS
+from epinet.training.building import make_data, model_for
+from epinet.training.config import Config
+from epinet.training.extensions import Place, make_callbacks, make_loggers, needs_validation
+from epinet.training.fitting import Fitter
+from epinet.training.trainer import check_options, check_trainer, make_trainer, quiet_lightning
+from epinet.training.workers import share_cores
+
+_DEFAULT_VALIDATION = 0.2
+
+
+class Experiment:
+    def __init__(self, config: Config, cores: int | None = None, **data_arguments: Any) -> None:
+        require_choice("refit", config["refit"], (True, False))
+        require_choice("metric", config["metric"], METRICS)
+        self.config, self.cores = config, cores or usable_cores()
+        self.workers, self.threads = share_cores(config["workers"], config["threads"], self.cores)
+        self.data = make_data(config, **data_arguments)
+        with torch.random.fork_rng([]):
+            self.model = model_for({**config["model"], "metric": config["metric"]}, self.data)
+        with tempfile.TemporaryDirectory() as scratch, quiet_lightning():
+            place = Place(Path(scratch), "check")
+            callbacks = make_callbacks(config, place)
+            check_options(config["trainer"], self.model, callbacks)
+            trainer = make_trainer(config["trainer"], self.model, 1, place.logs, make_loggers(config, place), callbacks)
+            check_trainer(trainer, self.model)
+        self.has_callbacks, self.device = bool(callbacks), trainer.strategy.root_device
+        if needs_validation(callbacks) and not self.data.split.validation:
+            self.data.split = dataclasses.replace(self.data.split, validation=_DEFAULT_VALIDATION)
+        # A worker process cannot import what a script or notebook defines.
+        if self.device.type != "cpu" or trainer.strategy.launcher or "'__main__." in repr(config):
+            self.workers = 1
+        self.segments, self.split = self.data.segments, self.data.split
+        self.level, self.groups = self.data.split_level, self.data.split_groups
+
+    @property
+    def fitter(self) -> Fitter:
+        return Fitter(self.config, self.model.options, self.model.signature, self.threads)
+
+    def store_features(self, scratch: Path) -> None:
+        self.data.store_features(self.model, scratch / "features.f32", self.cores)

@@ -1,0 +1,110 @@
+"""The callbacks and loggers that a config names by `_target_`, made anew for each fit."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger, Logger
+
+from epinet.errors import EpinetError, listing
+from epinet.importing import first_line, import_target, parameter_names
+
+_LOGGED = [f"{stage}/{name}" for stage in ("val", "train") for name in ("loss", "accuracy", "balanced_accuracy")]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where one fit of a run writes."""
+
+    run: Path
+    fit: str
+
+    @property
+    def logs(self) -> Path:
+        return self.run / "tensorboard" / self.fit
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.run / "checkpoints" / self.fit
+
+
+def _is_object(node: object) -> bool:
+    return isinstance(node, Mapping) and "_target_" in node
+
+
+def _objects(key: str, node: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each `_target_` with its arguments. They may stand alone, in a list, or under names of the user's choice."""
+    if _is_object(node):
+        taken = parameter_names(import_target(f"{key}._target_", node["_target_"]))
+        beside = {name: value for name, value in node.items() if _is_object(value) and name not in taken}
+        yield key, {name: value for name, value in node.items() if name not in beside}
+        node = beside
+    if isinstance(node, Mapping | list):
+        for name, value in node.items() if isinstance(node, Mapping) else enumerate(node):
+            yield from _objects(f"{key}.{name}", value)
+    elif node not in (None, False):
+        raise EpinetError(
+            f"{key}={node} belongs to nothing. Name a class with {key.rpartition('.')[0] or key}._target_."
+        )
+
+
+def instantiated(key: str, node: Any, **offered: Any) -> Any:
+    """The object that `node` names, given those `offered` arguments that it takes; any other value as it is."""
+    if isinstance(node, list):
+        return [instantiated(key, item) for item in node]
+    if not _is_object(node):
+        return node
+    maker = import_target(f"{key}._target_", node["_target_"])
+    arguments = {name: instantiated(f"{key}.{name}", value) for name, value in node.items() if name != "_target_"}
+    taken = {name: value for name, value in offered.items() if name in parameter_names(maker)}
+    try:
+        return maker(**{**taken, **arguments})
+    except Exception as error:  # The user's class may raise anything.
+        raise EpinetError(f"{key}: {node['_target_']} cannot be built ({first_line(error)}).") from error
+
+
+def _of_kind(kind: type, key: str, node: Mapping[str, Any], **offered: Any) -> Any:
+    if not isinstance(made := instantiated(key, node, **offered), kind):
+        raise EpinetError(f"{key}: {node['_target_']} is no Lightning {kind.__name__}.")
+    return made
+
+
+def make_callbacks(config: Mapping[str, Any], place: Place) -> list[Callback]:
+    trainer = config["trainer"]
+    nodes = [*_objects("callbacks", config.get("callbacks")), *_objects("trainer.callbacks", trainer.get("callbacks"))]
+    callbacks = [_of_kind(Callback, key, node) for key, node in nodes]
+    if trainer.get("enable_checkpointing") and not any(isinstance(one, ModelCheckpoint) for one in callbacks):
+        callbacks.append(ModelCheckpoint())
+    for saver in (one for one in callbacks if isinstance(one, ModelCheckpoint)):
+        saver.dirpath = str(Path(saver.dirpath, place.fit) if saver.dirpath else place.checkpoints.resolve())
+    return callbacks
+
+
+def needs_validation(callbacks: list[Callback]) -> bool:
+    """Whether a callback watches a validation metric. One that watches what is never logged is refused."""
+    watched = [str(monitor) for one in callbacks if (monitor := getattr(one, "monitor", None))]
+    logs_more = any(not type(one).__module__.startswith("lightning.") for one in callbacks)
+    for monitor in watched:
+        if monitor.startswith("test"):
+            raise EpinetError(f"A callback cannot monitor {monitor}: the held-out part is never seen while fitting.")
+        if monitor not in (*_LOGGED, "epoch", "step", "mse", "mu") and not logs_more:
+            raise EpinetError(f"A callback monitors {monitor}, which is not logged; choose from {listing(_LOGGED)}.")
+    return any(monitor.startswith("val") for monitor in watched)
+
+
+def make_loggers(config: Mapping[str, Any], place: Place) -> list[Logger]:
+    """The config's loggers, and the metrics.csv from which the report draws its curves."""
+    own = config["trainer"].get("logger")
+    nodes = _objects("logger", config.get("logger")) if own in (None, True) else _objects("trainer.logger", own)
+    where: dict[str, Any] = {"save_dir": str(place.logs.parent), "name": "", "version": place.fit}
+    loggers = []
+    for key, node in nodes:
+        # Services such as Weights & Biases take `version` for a run's ID, which two runs must not share.
+        is_local = hasattr(import_target(key, node["_target_"]), "root_dir") and "Wandb" not in node["_target_"]
+        loggers.append(_of_kind(Logger, key, node, **(where if is_local else {"save_dir": str(place.logs)})))
+    if not any(isinstance(one, CSVLogger) and Path(one.log_dir) == place.logs for one in loggers):
+        loggers.append(CSVLogger(**where))
+    return loggers
