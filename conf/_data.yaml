@@ -6,7 +6,10 @@ window: null # samples; null takes it from the model and the data
 overlap: 0.0 # share of a window
 max_windows: null # for each record, from its start
 channels: null # a list of names, or `common`
+montage: null # `recorded` (as null), `average` or `bipolar`
 resample: null # Hz
 highpass: null # Hz
 lowpass: null # Hz
+notch: null # the mains frequency in Hz, or a list such as [50,60]
+exclude: null # records, files, folders or people to leave out; * is a wildcard
 positive: null # the class that sensitivity refers to, of two

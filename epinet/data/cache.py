@@ -1,115 +1,47 @@
-"""Windows in memory when they are few, and otherwise in a memory-mapped cache keyed by content and settings."""
+"""Decides where a data set's samples are kept: in memory when they are few, else in their EDFs or in the cache."""
 
 import dataclasses
-import hashlib
-import io
-import os
-import shutil
-import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-from typing import IO
 
-import numpy as np
-import pandas as pd
-import pooch
-from filelock import FileLock
+import joblib
 
-from epinet import __version__
+from epinet import terminal
+from epinet.data.cache_folder import UNPACKED, Claim, cache_folder, make_room, size_text
+from epinet.data.digests import file_digest
+from epinet.data.recording_cache import CachedRecording, stored_bytes
+from epinet.data.samples import Samples, edf_records, in_memory, in_place
 from epinet.data.segments import Entry, Windowed
-from epinet.data.survey import Plan, Windowing, survey
+from epinet.data.survey import Plan, Surveyed, Windowing, survey
 from epinet.data.windowing import cut_windows
-from epinet.errors import EpinetError, EpinetWarning, raise_together, warn
-from epinet.storage import atomic, read_json, write_json
+from epinet.errors import EpinetError, raise_together
+from epinet.io.recording import Recording
 
-FORMAT = 1
+__all__ = ["cache_folder", "file_digest", "windowed_records"]
+
 IN_MEMORY_BYTES = 64 << 20
+_ANNOUNCED_BYTES = 1e9
+_HASHING_THREADS = 4
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("EPINET_CACHE") or pooch.os_cache("epinet")).expanduser()
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _key(entries: Sequence[Entry], options: Windowing, sfreq: float | None) -> str | None:
+def _file_digests(entries: Sequence[Entry]) -> dict[Path, str] | None:
     """None for records that are not files, or not readable ones."""
     if not entries or not all(entry.files for entry in entries):
         return None
+    paths, digests = list(dict.fromkeys(path for entry in entries for path in entry.files)), {}
+    pool = ThreadPoolExecutor(min(_HASHING_THREADS, joblib.cpu_count()))
     try:
-        described = [
-            (e.record, e.label, e.subject, e.seizures, e.metadata, [*map(file_digest, e.files)]) for e in entries
-        ]
+        with terminal.progress("Hashing files") as advance:
+            for path, digest in zip(paths, pool.map(file_digest, paths), strict=True):
+                digests[path] = digest
+                advance(len(digests) / len(paths))
     except OSError:
         return None
-    return hashlib.sha256(ascii((FORMAT, __version__, options, sfreq, described)).encode()).hexdigest()[:32]
-
-
-def _load(folder: Path) -> tuple[Windowed, list[str]]:
-    """The cached windows, and the warnings that cutting them gave."""
-    index = read_json(folder / "index.json", FORMAT)
-    table = pd.DataFrame(index["table"])
-    shape = (len(table), len(index["channels"]), index["window"])
-    windowed = Windowed(
-        np.memmap(folder / "windows.f32", np.float32, "r", shape=shape),
-        table,
-        pd.DataFrame(**index["records"]),
-        np.load(folder / "probes.npy"),
-        np.array(index["probe_lengths"]),
-        tuple(index["channels"]),
-        index["sfreq"],
-        index["record_samples"],
-        index["digest"],
-        index["source_digest"],
-    )
-    return windowed, index["warnings"]
-
-
-def _store(folder: Path, windowed: Windowed, heard: list[str]) -> None:
-    """The index comes last: a folder without one is an unfinished attempt."""
-    with atomic(folder / "probes.npy") as scratch:
-        np.save(scratch, windowed.probes)
-    write_json(
-        folder / "index.json",
-        {
-            "format": FORMAT,
-            "table": windowed.table.to_dict("list"),
-            "records": windowed.records.to_dict("split"),
-            "probe_lengths": windowed.probe_lengths.tolist(),
-            "channels": windowed.channels,
-            "window": windowed.windows.shape[-1],
-            "sfreq": windowed.sfreq,
-            "record_samples": windowed.record_samples,
-            "digest": windowed.digest,
-            "source_digest": windowed.source_digest,
-            "warnings": heard,
-        },
-    )
-
-
-def _planned(name: str, entries: Sequence[Entry], options: Windowing, problems: list[str]) -> Plan:
-    plan = survey(entries, options, problems)
-    raise_together(name, problems)
-    if plan is None:
-        raise EpinetError(f"{name}: holds no recordings.")
-    return plan
-
-
-def _cut(name: str, plan: Plan, options: Windowing, sink: IO[bytes]) -> Windowed:
-    problems: list[str] = []
-    windowed = cut_windows(plan, options, sink, problems)
-    raise_together(name, problems)
-    return windowed
-
-
-def _in_memory(name: str, plan: Plan, options: Windowing) -> Windowed:
-    sink = io.BytesIO()
-    windowed = _cut(name, plan, options, sink)
-    windows = np.frombuffer(sink.getbuffer(), np.float32).reshape(-1, *windowed.windows.shape[1:])
-    return dataclasses.replace(windowed, windows=windows)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return digests
 
 
 def _is_small(plan: Plan, options: Windowing) -> bool:
@@ -117,38 +49,72 @@ def _is_small(plan: Plan, options: Windowing) -> bool:
     return 4 * samples * len(plan.channels) <= IN_MEMORY_BYTES
 
 
+def _cache_bytes(record: Surveyed, sfreq: float) -> int:
+    """0 for an EDF that is read in place, as all are but those that the new rate would shrink to under a half."""
+    size, records = stored_bytes(record.outline, sfreq), edf_records(record.outline)
+    return 0 if records and 2 * size >= records.path.stat().st_size else size
+
+
+def _claim(plan: Plan, cached: Sequence[CachedRecording], sizes: Sequence[int]) -> Claim | None:
+    """Keep other jobs from removing what this one reads, and make room for what it will store."""
+    unpacked = cache_folder() / UNPACKED
+    files = [record.entry.files[0].absolute() for record in plan.records]
+    used = {unpacked / file.relative_to(unpacked).parts[0] for file in files if file.is_relative_to(unpacked)}
+    used |= {one.folder for one in cached}
+    coming = sum(size for one, size in zip(cached, sizes, strict=True) if size and not one.holds(plan.sfreq))
+    try:
+        claim = Claim(used)
+        make_room(coming)
+    except OSError:
+        # A cache that cannot be written matters only once something must be stored.
+        return None
+    if coming >= _ANNOUNCED_BYTES:
+        terminal.note(f"Caching {size_text(coming)} of samples in {cache_folder()}")
+    return claim
+
+
+def _on_disk(
+    plan: Plan, options: Windowing, cached: Sequence[CachedRecording], digests: dict[Path, str], problems: list[str]
+) -> Windowed | None:
+    sizes = [_cache_bytes(record, plan.sfreq) for record in plan.records]
+
+    def samples(position: int, recording: Recording, indices: list[int]) -> list[Samples]:
+        cached[position].save_outline(recording)
+        return (cached[position].samples if sizes[position] else in_place)(recording, indices, plan.sfreq)
+
+    try:
+        return cut_windows(plan, options, samples, problems, digests, _claim(plan, cached, sizes))
+    except OSError as error:
+        raise EpinetError(
+            f"{cache_folder()}: cannot be written: {error.strerror or error}. Set EPINET_CACHE to another folder."
+        ) from error
+
+
 def windowed_records(
     name: str, entries: Sequence[Entry], options: Windowing, sfreq: float | None, problems: list[str]
 ) -> Windowed:
     """Cut the records, or raise one error that lists `problems` together with every further one found."""
-    key = None if problems else _key(entries, options, sfreq)
-    if key is None:
-        return _in_memory(name, _planned(name, entries, options, problems), options)
-    folder = cache_folder() / "windows" / key
-    try:
-        windowed, heard = _load(folder)
-    except (EpinetError, OSError, ValueError, KeyError, EOFError):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EpinetWarning)
-            plan = _planned(name, entries, options, problems)
-        heard = list(dict.fromkeys(str(w.message) for w in caught if w.category is EpinetWarning))
-        windowed = (
-            _in_memory(name, plan, options) if _is_small(plan, options) else _cached(name, plan, options, folder, heard)
-        )
-    for message in heard:
-        warn(message)
-    return windowed
+    digests = None if problems else _file_digests(entries)
+    cached = [CachedRecording(e, [digests[path] for path in e.files], sfreq) for e in entries] if digests else []
+    if cached:
+        entries = [dataclasses.replace(entry, load=one.load) for entry, one in zip(entries, cached, strict=True)]
 
+    def store_early(position: int, recording: Recording) -> None:
+        """At what will most likely be the set's rate, which saves parsing the file twice. Errors come up later."""
+        if cached:
+            with suppress(EpinetError, OSError):
+                cached[position].samples(recording, recording.eeg, float(options.resample or recording.sfreq))
+                cached[position].save_outline(recording)
 
-def _cached(name: str, plan: Plan, options: Windowing, folder: Path, heard: list[str]) -> Windowed:
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock")):
-        try:
-            # Another job of the same sweep may have filled it while this one waited.
-            return _load(folder)[0]
-        except (EpinetError, OSError, ValueError, KeyError, EOFError):
-            shutil.rmtree(folder, ignore_errors=True)
-        with atomic(folder / "windows.f32") as scratch, scratch.open("wb") as sink:
-            windowed = _cut(name, plan, options, sink)
-        _store(folder, windowed, heard)
-        return _load(folder)[0]
+    plan = survey(entries, options, problems, store_early)
+    raise_together(name, problems)
+    if plan is None:
+        raise EpinetError(f"{name}: holds no recordings.")
+    is_small = digests is None or _is_small(plan, options)
+    if digests is None or (is_small and all(record.is_kept for record in plan.records)):
+        windowed = cut_windows(plan, options, lambda _, *signals: in_memory(*signals, plan.sfreq), problems)
+    else:
+        windowed = _on_disk(plan, options, cached, digests, problems)
+    raise_together(name, problems)
+    assert windowed is not None
+    return dataclasses.replace(windowed, windows=windowed.windows[:]) if is_small else windowed

@@ -1,16 +1,21 @@
 """Windows and what is known of each: the form that every data set takes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from epinet.data.digests import windows_digest
+from epinet.data.lazy_windows import LazyWindows
 from epinet.io.annotations.events import Event
 from epinet.io.recording import Recording
 
 BACKGROUND, SEIZURE = "background", "seizure"
+_CHUNK_VALUES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -39,14 +44,17 @@ class Task:
 class Windowed:
     """What cutting the records gives.
 
-    windows: (N, channels, time) float32 in µV, memory-mapped when large.
+    windows: (N, channels, time) float32 in µV, in the montage but unfiltered; read on demand when large.
     table: a row a window, with record, subject ("" where unknown), start_s and label.
     records: a row a record, indexed by name, with its metadata as text.
     probes: (records, a few channels, time): each record's beginning, standardised, then zeros; for finding links.
     digest: of the windows and the table. source_digest: of the records and labels, however they are cut.
+    hop: the samples from one window to the next. notch: the mains frequencies that models remove.
+    seizures, durations, starts: by record, where it has them; times are seconds.
+    digest_is_indirect: the digest comes from source_digest, since hashing so many windows would be slow.
     """
 
-    windows: np.ndarray
+    windows: np.ndarray | LazyWindows
     table: pd.DataFrame
     records: pd.DataFrame
     probes: np.ndarray
@@ -56,6 +64,14 @@ class Windowed:
     record_samples: int | None
     digest: str
     source_digest: str
+    _: KW_ONLY
+    hop: int = 0
+    montage: str | None = None
+    notch: tuple[float, ...] = ()
+    seizures: dict[str, tuple[Event, ...]] = field(default_factory=dict)
+    durations: dict[str, float] = field(default_factory=dict)
+    starts: dict[str, datetime] = field(default_factory=dict)
+    digest_is_indirect: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,7 +85,8 @@ class Segments(Windowed):
 
     @property
     def targets(self) -> np.ndarray:
-        return pd.Index(self.task.classes).get_indexer(self.table["label"]).astype(np.int64)
+        codes, labels = pd.factorize(self.table["label"])
+        return pd.Index(self.task.classes).get_indexer(labels).astype(np.int64)[codes]
 
     @property
     def has_subjects(self) -> bool:
@@ -78,3 +95,28 @@ class Segments(Windowed):
     @property
     def title(self) -> str:
         return f"{self.name} (simulated EEG)" if self.simulated else self.name
+
+    def has_digest(self, stored: str) -> bool:
+        """Whether a stored run was on this data. Earlier versions hashed every window, however many there were."""
+        if stored == self.digest or not self.digest_is_indirect:
+            return stored == self.digest
+        blocks = self.windows.blocks(exact=True) if isinstance(self.windows, LazyWindows) else [self.windows]
+        return stored == windows_digest(blocks, self.table, self.sfreq)
+
+    @functools.cached_property
+    def _rows(self) -> dict[str, np.ndarray]:
+        return self.table.groupby("record", sort=False).indices
+
+    def samples(self, record: str, channels: Sequence[int] | None = None) -> Iterator[np.ndarray]:
+        """The samples under a record's windows, once each and in order, as (channels, time) chunks of bounded size."""
+        rows, (_, count, window) = self._rows[record], self.windows.shape
+        chosen = list(range(count) if channels is None else channels)
+        apart = np.diff(self.table["start_s"].to_numpy()[rows], prepend=-np.inf) * self.sfreq
+        fresh = np.where(apart < (self.hop + window) / 2, self.hop or window, window)
+        step = max(1, _CHUNK_VALUES // (count * window))
+        for block in (slice(begin, begin + step) for begin in range(0, len(rows), step)):
+            if isinstance(self.windows, LazyWindows):
+                windows = self.windows.take(rows[block], chosen)
+            else:
+                windows = self.windows[rows[block]][:, chosen]
+            yield np.concatenate([one[:, -new:] for one, new in zip(windows, fresh[block], strict=True)], axis=1)

@@ -1,21 +1,37 @@
 """A first look at every record, which settles the channels, rate and window and gathers all problems."""
 
+import dataclasses
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
 from epinet import terminal
+from epinet.data.samples import edf_records
 from epinet.data.segments import Entry
-from epinet.errors import EpinetError, listing, require_count, require_number, warn
+from epinet.data.shared_channels import Offer, shared_channels, warn_of_mixed_references
+from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
 from epinet.io import channels as labels
-from epinet.io.recording import Recording, check_rate
+from epinet.io.montage import AVERAGE, BIPOLAR, LONGITUDINAL, MONTAGES, RECORDED, channels_in, derive, is_pair
+from epinet.io.recording import Recording, Stretch, check_rate
 
-_KEPT_VALUES = 1 << 26
+KEPT_VALUES = 1 << 25
 _WHOLE_RECORD_UP_TO = 8192
 _LONG_RECORD_WINDOW = 4096
 _EVENT_WINDOW_S = 4
+_MOST_NOTCHES = 3
+
+# Is given the position and the recording of an entry whose samples are about to leave the memory.
+OnDrop = Callable[[int, Recording], None]
+
+
+def check_notch(mains: Sequence[object]) -> None:
+    for hertz in mains:
+        require_number("data.notch", hertz, low=1)
+    if len(mains) > _MOST_NOTCHES:
+        raise EpinetError(f"data.notch takes at most {_MOST_NOTCHES} frequencies; their harmonics are removed too.")
 
 
 @dataclass(frozen=True)
@@ -30,6 +46,8 @@ class Windowing:
     highpass: float | None = None
     lowpass: float | None = None
     model_window: int | None = None
+    montage: str | None = None
+    notch: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for key, least in (("window", 2), ("max_windows", 1)):
@@ -43,20 +61,62 @@ class Windowing:
                 require_number(f"data.{key}", getattr(self, key))
         if self.highpass and self.lowpass and self.highpass >= self.lowpass:
             raise EpinetError(f"data.highpass={self.highpass} must lie below data.lowpass={self.lowpass}.")
+        require_choice("data.montage", RECORDED if self.montage is None else self.montage, MONTAGES)
+        if self.montage == RECORDED:
+            object.__setattr__(self, "montage", None)
+        check_notch(self._notches)
+        if self.montage == AVERAGE and self.named and len(self.named) < 2:
+            raise EpinetError("data.montage=average needs at least two data.channels; one less its own mean is zero.")
+        if self.montage == BIPOLAR and self.named is not None and not (self.named and all(map(is_pair, self.named))):
+            raise EpinetError(
+                f"data.channels={self.channels}: for data.montage=bipolar, name pairs such as [F7-T7,T7-P7], or "
+                "neighbouring electrodes such as [F7,T7,P7]."
+            )
+
+    @property
+    def _notches(self) -> list[Any]:
+        if self.notch is None:
+            return []
+        return (
+            list(self.notch) if isinstance(self.notch, Iterable) and not isinstance(self.notch, str) else [self.notch]
+        )
+
+    @property
+    def mains(self) -> tuple[float, ...]:
+        return tuple(sorted(set(map(float, self._notches))))
+
+    @property
+    def named(self) -> list[str] | None:
+        """The channels asked for. In the bipolar montage, electrodes stand for the longitudinal pairs among them."""
+        if self.channels is None or self.channels == "common":
+            return None
+        names = [self.channels] if isinstance(self.channels, str) else list(map(str, self.channels))
+        if self.montage == BIPOLAR and not any(map(is_pair, names)):
+            electrodes = set(map(labels.canonical, names))
+            return [pair for pair in LONGITUDINAL if electrodes.issuperset(pair.split("-"))]
+        return names
 
 
 @dataclass(frozen=True)
 class Surveyed:
+    """`outline` is the recording; unless `is_kept`, without its samples, which would fill the memory."""
+
     entry: Entry
     channels: list[str]
-    left_out: list[str]
-    sfreq: float
-    longest_s: float
-    duration: float
-    kept: Recording | None
+    used: list[int]
+    outline: Recording
+    is_kept: bool
+
+    @property
+    def sfreq(self) -> float:
+        return Counter(self.outline.signals[index].sfreq for index in self.used).most_common(1)[0][0]
+
+    @property
+    def duration(self) -> float:
+        return self.outline.duration
 
     def recording(self) -> Recording:
-        return self.kept or self.entry.load()
+        return self.outline if self.is_kept else self.entry.load()
 
 
 @dataclass(frozen=True)
@@ -68,58 +128,33 @@ class Plan:
     record_samples: int | None
 
 
-def _look(entries: Sequence[Entry], named: list[str] | None, problems: list[str]) -> list[Surveyed]:
-    surveyed, values = [], 0
+def _no_samples(indices: Sequence[int]) -> NoReturn:
+    raise LookupError("an outline has no samples")
+
+
+def _look(entries: Sequence[Entry], options: Windowing, problems: list[str], on_drop: OnDrop) -> list[Surveyed]:
+    surveyed, values, named = [], 0, options.named
     with terminal.progress("Reading") as advance:
         for done, entry in enumerate(entries):
             advance(done / len(entries))
             try:
                 recording = entry.load()
-                chosen = recording.pick(named) if named else recording.eeg
+                names = named or channels_in(recording, options.montage)
+                used = derive(recording, names, options.montage).indices if named else recording.eeg
             except EpinetError as error:
                 problems.append(str(error))
                 continue
-            values += sum(signal.samples for signal in recording.signals)
-            names = [recording.signals[index].name for index in chosen]
-            surveyed.append(
-                Surveyed(
-                    entry,
-                    [name for name in names if named or not labels.is_repeat(name)],
-                    [
-                        signal.name
-                        for signal in recording.signals
-                        if signal.name not in names or labels.is_repeat(signal.name)
-                    ],
-                    Counter(recording.signals[index].sfreq for index in chosen).most_common(1)[0][0],
-                    max(stretch.duration for stretch in recording.stretches),
-                    recording.duration,
-                    recording if values <= _KEPT_VALUES else None,
-                )
-            )
+            is_edf = edf_records(recording) is not None
+            values += 0 if is_edf else sum(signal.samples for signal in recording.signals)
+            is_kept = is_edf or values <= KEPT_VALUES
+            if not is_kept and not problems:
+                on_drop(done, recording)
+            stretches = [
+                one if is_kept else Stretch(one.onset, one.duration, _no_samples) for one in recording.stretches
+            ]
+            outline = dataclasses.replace(recording, stretches=tuple(stretches), annotations=())
+            surveyed.append(Surveyed(entry, names, used, outline, is_kept))
     return surveyed
-
-
-def _shared_channels(surveyed: list[Surveyed], only_common: bool, problems: list[str]) -> list[str]:
-    """The channels that at least half of the records have; a record without one of them is a problem."""
-    spelling: dict[str, str] = {}
-    for name in (name for record in surveyed for name in record.channels):
-        spelling.setdefault(labels.canonical(name), name)
-    owned = [{labels.canonical(name) for name in record.channels} for record in surveyed]
-    counts = Counter(key for keys in owned for key in keys)
-    if all(len(keys) == 1 for keys in owned) and len(counts) > 1 and any(map(labels.is_unnamed, counts)):
-        return labels.unnamed(1)
-    chosen = [key for key in spelling if counts[key] >= (len(surveyed) if only_common else len(surveyed) / 2)]
-    if not chosen:
-        problems.append(f"The records share no EEG channel; among them they have {listing(spelling.values())}.")
-    for record, keys in zip(surveyed, owned, strict=True):
-        if missing := [spelling[key] for key in chosen if key not in keys]:
-            problems.append(
-                f"{record.entry.record}: lacks the channels {listing(missing)}. Leave it out, or set "
-                "data.channels=common to use those that all records have."
-            )
-    if rare := [spelling[key] for key in spelling if key not in chosen]:
-        warn(f"Left out, since not all records have them: {listing(rare, 24)}.")
-    return [spelling[key] for key in chosen]
 
 
 def _default_window(lengths: list[int], sfreq: float, by_events: bool, model_window: int | None) -> int:
@@ -131,18 +166,15 @@ def _default_window(lengths: list[int], sfreq: float, by_events: bool, model_win
     return max(2, min(longest, model_window or (longest if longest <= _WHOLE_RECORD_UP_TO else _LONG_RECORD_WINDOW)))
 
 
-def survey(entries: Sequence[Entry], options: Windowing, problems: list[str]) -> Plan | None:
+def survey(entries: Sequence[Entry], options: Windowing, problems: list[str], on_drop: OnDrop) -> Plan | None:
     """Add what is wrong to `problems`. None means that no record could be read."""
-    wanted = options.channels
-    named = (
-        None if wanted in (None, "common") else [wanted] if isinstance(wanted, str) else list(map(str, wanted or ()))
-    )
-    surveyed = _look(entries, named, problems)
+    surveyed = _look(entries, options, problems, on_drop)
     if not surveyed:
         return None
-    channels = named or _shared_channels(surveyed, wanted == "common", problems)
-    if not named and (others := list(dict.fromkeys(name for record in surveyed for name in record.left_out))):
-        warn(f"Left out as not EEG, or as repeats: {listing(others, 40)}.")
+    offers = [Offer(record.entry.record, record.outline, record.channels) for record in surveyed]
+    channels = options.named or shared_channels(offers, options.montage, options.channels == "common", problems)
+    if options.montage is None:
+        warn_of_mixed_references(offers, channels)
 
     rates = Counter(record.sfreq for record in surveyed)
     sfreq = float(options.resample or max(rates, key=lambda rate: (rates[rate], -rate)))
@@ -153,8 +185,12 @@ def survey(entries: Sequence[Entry], options: Windowing, problems: list[str]) ->
     for key in ("highpass", "lowpass"):
         if (cutoff := getattr(options, key)) and cutoff >= sfreq / 2:
             problems.append(f"data.{key}={cutoff} is not below the Nyquist frequency of {sfreq / 2:g} Hz. Lower it.")
+    if options.mains and options.mains[-1] > sfreq / 2:
+        problems.append(
+            f"data.notch={options.mains[-1]:g} is above the Nyquist frequency of {sfreq / 2:g} Hz. Leave it out."
+        )
 
-    lengths = [int(record.longest_s * sfreq + 1e-6) for record in surveyed]
+    lengths = [int(max(one.duration for one in record.outline.stretches) * sfreq + 1e-6) for record in surveyed]
     by_events = any(entry.seizures is not None for entry in entries)
     window = options.window or _default_window(lengths, sfreq, by_events, options.model_window)
     if window > max(lengths):
@@ -163,7 +199,7 @@ def survey(entries: Sequence[Entry], options: Windowing, problems: list[str]) ->
         if length < window <= max(lengths):
             problems.append(
                 f"{record.entry.record}: has {length} samples, fewer than one window of {window}. "
-                "Leave it out, or lower data.window."
+                "Leave it out with data.exclude, or lower data.window."
             )
         if late := [event for event in record.entry.seizures or () if event.onset >= record.duration]:
             problems.append(

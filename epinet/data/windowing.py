@@ -1,34 +1,74 @@
-"""Cuts a data set's records into labelled windows, one chunk at a time."""
+"""Lays a data set's windows over its records, and labels them."""
 
+import functools
 import hashlib
-from collections.abc import Callable, Iterator
-from typing import IO
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.signal import butter, sosfiltfilt
 
 from epinet import terminal
+from epinet.data.cache_folder import Claim
+from epinet.data.device import device_of
+from epinet.data.digests import text_digest, windows_digest
+from epinet.data.lazy_windows import SPAN_VALUES, LazyWindows, Part
+from epinet.data.samples import Samples
 from epinet.data.segments import BACKGROUND, SEIZURE, Entry, Windowed
 from epinet.data.survey import Plan, Surveyed, Windowing
 from epinet.errors import EpinetError
-from epinet.io.recording import Recording
-from epinet.io.windows import WindowCutter, hop_for
+from epinet.io import channels
+from epinet.io.montage import derive
+from epinet.io.recording import Recording, check_finite
+from epinet.io.windows import hop_for
 
+# Up to here a set is known by its samples, whatever files hold them; beyond, by its files, which is much faster.
+HASHED_VALUES = 1 << 28
 _PROBE_CHANNELS = 4
 _PROBE_SAMPLES = (1024, 16384)
 _PROBE_VALUES = 1 << 26
 
+# From a record's position in the plan, its recording and the signals needed, to its stretches.
+SampleSource = Callable[[int, Recording, list[int]], list[Samples]]
 
-def _labels(entry: Entry, starts_s: np.ndarray, window_s: float) -> list[str]:
+
+@dataclass(frozen=True)
+class _Cut:
+    entry: Entry
+    parts: list[Part]
+    starts_s: np.ndarray
+    described: dict[str, str]
+
+
+def _is_seizure(entry: Entry, starts_s: np.ndarray, window_s: float) -> np.ndarray:
     """A window is a seizure when seizures cover at least half of it."""
-    if entry.seizures is None:
-        return [entry.label] * len(starts_s)
     covered, counted_to = np.zeros(len(starts_s)), 0.0
-    for event in entry.seizures:
+    for event in sorted(entry.seizures or (), key=lambda event: event.onset):
         onset, counted_to = max(event.onset, counted_to), max(event.end, counted_to)
         covered += np.clip(np.minimum(starts_s + window_s, event.end) - np.maximum(starts_s, onset), 0, None)
-    return [SEIZURE if seconds >= window_s / 2 else BACKGROUND for seconds in covered]
+    return covered >= window_s / 2
+
+
+def _table(cuts: Sequence[_Cut], window_s: float) -> pd.DataFrame:
+    of_record = np.repeat(np.arange(len(cuts)), [len(cut.starts_s) for cut in cuts])
+    is_seizure = np.concatenate([_is_seizure(cut.entry, cut.starts_s, window_s) for cut in cuts])
+    labels = [cut.entry.label if cut.entry.seizures is None else BACKGROUND for cut in cuts]
+    return pd.DataFrame(
+        {
+            "record": pd.Series([cut.entry.record for cut in cuts]).array.take(of_record),
+            "subject": pd.Series([cut.entry.subject for cut in cuts]).array.take(of_record),
+            # Python rounds some values otherwise than NumPy does, and the digest holds them.
+            "start_s": np.concatenate([[round(start, 4) for start in cut.starts_s.tolist()] for cut in cuts]),
+            "label": pd.Series([*labels, SEIZURE]).array.take(np.where(is_seizure, len(cuts), of_record)),
+        }
+    )
+
+
+@functools.lru_cache(maxsize=1)
+def _highpass_sections(highpass: float, sfreq: float) -> np.ndarray:
+    return butter(2, highpass, "highpass", fs=sfreq, output="sos")
 
 
 def _standardised_probe(beginning: np.ndarray, sfreq: float, highpass: float | None) -> np.ndarray:
@@ -37,81 +77,123 @@ def _standardised_probe(beginning: np.ndarray, sfreq: float, highpass: float | N
     if highpass and beginning.shape[1] > 16:
         # A long mirrored margin keeps the filter's start from making a copy look different.
         margin = min(beginning.shape[1] - 1, round(4 * sfreq / highpass))
-        sections = butter(2, highpass, "highpass", fs=sfreq, output="sos")
-        beginning = sosfiltfilt(sections, beginning, padtype="even", padlen=margin)
+        beginning = sosfiltfilt(_highpass_sections(highpass, sfreq), beginning, padtype="even", padlen=margin)
     centred = beginning - beginning.mean(axis=1, keepdims=True)
     return varies * centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-12)
 
 
-def _cut(
-    recording: Recording,
+def _probes(cuts: Sequence[_Cut], plan: Plan, highpass: float | None) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.unique(np.linspace(0, len(plan.channels) - 1, _PROBE_CHANNELS).round().astype(int)).tolist()
+    longest = int(max(record.duration for record in plan.records) * plan.sfreq + 1e-6)
+    length = min(longest, int(np.clip(_PROBE_VALUES // (len(rows) * len(cuts)), *_PROBE_SAMPLES)))
+    probes, lengths = np.zeros((len(cuts), len(rows), length), np.float32), np.zeros(len(cuts), int)
+    for position, cut in enumerate(cuts):
+        pieces = []
+        for part in cut.parts:
+            if wanted := min(part.samples.length, length - int(lengths[position])):
+                pieces.append(part.only(rows).read(0, wanted))
+                lengths[position] += wanted
+        beginning = np.concatenate(pieces, axis=1, dtype=float)
+        probes[position, :, : lengths[position]] = _standardised_probe(beginning, plan.sfreq, highpass)
+    return probes, lengths
+
+
+def _cut(record: Surveyed, position: int, plan: Plan, options: Windowing, source: SampleSource) -> _Cut:
+    recording, hop = record.recording(), hop_for(plan.window, options.overlap)
+    derivation = derive(recording, plan.channels, options.montage)
+    parts, starts_s, left = [], [], options.max_windows or np.inf
+    for stretch, samples in zip(recording.stretches, source(position, recording, derivation.indices), strict=True):
+        count = int(np.clip((samples.length - plan.window) // hop + 1, 0, left))
+        parts.append(Part(samples, derivation, count))
+        starts_s.append(stretch.onset + np.arange(count) * hop / plan.sfreq)
+        left -= count
+    # An EDF that is read in place has been checked by nothing else, and a wrong range shows in any of its samples.
+    longest = max(parts, key=lambda part: part.samples.length)
+    check_finite(longest.read(0, min(plan.window, longest.samples.length)), f"{recording.source}:")
+    described = {
+        "rate": f"{record.sfreq:g}",
+        "length": f"{record.duration:g}",
+        **({"start": recording.start.isoformat(" ")} if recording.start else {}),
+        **device_of([recording.signals[index] for index in derivation.indices], options.montage),
+    }
+    return _Cut(record.entry, parts, np.concatenate(starts_s), described | record.entry.metadata)
+
+
+def _labelling(entry: Entry) -> tuple[object, ...]:
+    return entry.record, entry.subject, entry.label, entry.seizures
+
+
+def _samples_digest(cuts: Sequence[_Cut], channel_count: int) -> str:
+    digest, step = hashlib.sha256(), max(1, SPAN_VALUES // channel_count)
+    for cut in cuts:
+        digest.update(ascii(_labelling(cut.entry)).encode())
+        for part in cut.parts:
+            for start in range(0, part.samples.length, step):
+                digest.update(part.read(start, min(start + step, part.samples.length), exact=True).T.tobytes())
+    return digest.hexdigest()
+
+
+def _files_digest(cuts: Sequence[_Cut], plan: Plan, options: Windowing, files: Mapping[Path, str]) -> str:
+    records = [
+        (
+            _labelling(cut.entry)[:3],
+            cut.entry.seizures and [(float(event.onset), float(event.duration)) for event in cut.entry.seizures],
+            [files[path] for path in cut.entry.files],
+            [part.samples.length for part in cut.parts],
+        )
+        for cut in cuts
+    ]
+    return text_digest((records, channels.keys(plan.channels), options.montage, plan.sfreq))
+
+
+def cut_windows(
     plan: Plan,
     options: Windowing,
-    beginning: list[np.ndarray],
-    hash_source: Callable[[bytes], None],
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield start times and windows, and collect the record's first samples in `beginning`."""
-    indices, left = recording.pick(plan.channels), options.max_windows
-    probed = np.unique(np.linspace(0, len(indices) - 1, _PROBE_CHANNELS).round().astype(int))
-    for stretch in recording.stretches:
-        cutter = WindowCutter(plan.window, hop_for(plan.window, options.overlap))
-        for chunk in recording.stream(stretch, indices, plan.sfreq):
-            if sum(part.shape[1] for part in beginning) < _PROBE_SAMPLES[1]:
-                beginning.append(chunk[probed, : _PROBE_SAMPLES[1]])
-            hash_source(chunk.T.astype(np.float32).tobytes())
-            starts, windows = cutter.feed(chunk)
-            yield stretch.onset + starts[:left] / plan.sfreq, windows[:left]
-            left = None if left is None else max(0, left - len(starts))
-
-
-def _described(record: Surveyed, recording: Recording) -> dict[str, str]:
-    started = {"start": recording.start.isoformat(" ")} if recording.start else {}
-    return {"rate": f"{record.sfreq:g}", "length": f"{record.duration:g}", **started, **record.entry.metadata}
-
-
-def cut_windows(plan: Plan, options: Windowing, sink: IO[bytes], problems: list[str]) -> Windowed:
-    """Write the windows to `sink` as float32. The result has all else, and an empty `windows` of the right form."""
-    probed = min(_PROBE_CHANNELS, len(plan.channels))
-    longest = int(max(record.duration for record in plan.records) * plan.sfreq + 1e-6)
-    probe_length = min(longest, int(np.clip(_PROBE_VALUES // (probed * len(plan.records)), *_PROBE_SAMPLES)))
-    probes, probe_lengths = np.zeros((len(plan.records), probed, probe_length), np.float32), []
-    rows: list[tuple[str, str, float, str]] = []
-    described, digest, source_digest = {}, hashlib.sha256(), hashlib.sha256()
+    source: SampleSource,
+    problems: list[str],
+    file_digests: Mapping[Path, str] | None = None,
+    claim: Claim | None = None,
+) -> Windowed | None:
+    """The windows are lazy. None means that `problems` has been added to."""
+    cuts = []
     with terminal.progress("Cutting windows") as advance:
         for position, record in enumerate(plan.records):
             advance(position / len(plan.records))
-            entry = record.entry
-            beginning: list[np.ndarray] = []
-            source_digest.update(ascii((entry.record, entry.subject, entry.label, entry.seizures)).encode())
             try:
-                recording = record.recording()
-                for starts_s, windows in _cut(recording, plan, options, beginning, source_digest.update):
-                    for window in windows:
-                        content = window.tobytes()
-                        sink.write(content)
-                        digest.update(content)
-                    labels = _labels(entry, starts_s, plan.window / plan.sfreq)
-                    rows += [
-                        (entry.record, entry.subject, round(float(s), 4), c)
-                        for s, c in zip(starts_s, labels, strict=True)
-                    ]
+                cuts.append(_cut(record, position, plan, options, source))
             except EpinetError as error:
                 problems.append(str(error))
-                continue
-            first = np.concatenate(beginning, axis=1)[:, :probe_length]
-            probes[position, :, : first.shape[1]] = _standardised_probe(first, plan.sfreq, options.highpass)
-            probe_lengths.append(first.shape[1])
-            described[entry.record] = _described(record, recording)
-    digest.update(repr((rows, plan.sfreq)).encode("utf-8", "backslashreplace"))
+    if problems:
+        return None
+    parts, hop = [part for cut in cuts for part in cut.parts], hop_for(plan.window, options.overlap)
+    windows, table = (
+        LazyWindows(parts, len(plan.channels), plan.window, hop, claim),
+        _table(cuts, plan.window / plan.sfreq),
+    )
+    if file_digests and sum(part.samples.length for part in parts) * len(plan.channels) > HASHED_VALUES:
+        source_digest = _files_digest(cuts, plan, options, file_digests)
+    else:
+        source_digest = _samples_digest(cuts, len(plan.channels))
+    if by_source := file_digests is not None and windows.size > HASHED_VALUES:
+        digest = text_digest((source_digest, plan.window, hop, [part.windows for part in parts]))
+    else:
+        digest = windows_digest(windows.blocks(exact=True), table, plan.sfreq)
+    described = {cut.entry.record: cut.described for cut in cuts}
     return Windowed(
-        np.empty((0, len(plan.channels), plan.window), np.float32),
-        pd.DataFrame(rows, columns=["record", "subject", "start_s", "label"]),
+        windows,
+        table,
         pd.DataFrame(list(described.values()), index=list(described)).fillna(""),
-        probes,
-        np.array(probe_lengths),
+        *_probes(cuts, plan, options.highpass),
         tuple(plan.channels),
         plan.sfreq,
         plan.record_samples,
-        digest.hexdigest(),
-        source_digest.hexdigest(),
+        digest,
+        source_digest,
+        hop=hop,
+        montage=options.montage,
+        notch=options.mains,
+        seizures={cut.entry.record: cut.entry.seizures for cut in cuts if cut.entry.seizures is not None},
+        durations={record.entry.record: record.duration for record in plan.records},
+        starts={record.entry.record: record.outline.start for record in plan.records if record.outline.start},
+        digest_is_indirect=by_source,
     )

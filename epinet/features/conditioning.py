@@ -1,13 +1,21 @@
 """Filtering and scaling of single windows."""
 
+import functools
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
+from scipy.signal.windows import dpss
 from torch import Tensor
 
 # In µV: below any amplifier's noise, above float32's rounding of a flat line with an offset.
 FLAT = 1e-3
 _ORDER = 4
+_NOTCH_WIDTH_HZ = 1.0
+_HARMONICS = 8
+_MOST_ENVELOPES = 64
+_FITTED_SAMPLES = 8192
 
 
 def centre(x: Tensor) -> Tensor:
@@ -42,3 +50,34 @@ def band_pass(x: Tensor, sfreq: float, highpass: float | None, lowpass: float | 
         gain = gain / (1 + (warped / math.tan(math.pi * lowpass / sfreq)).clamp_max(1e4) ** (2 * _ORDER))
     filtered = torch.fft.irfft(torch.fft.rfft(mirrored, size) * gain, size)[..., margin : margin + length]
     return filtered if highpass else filtered + (x - centred)
+
+
+@functools.lru_cache(maxsize=8)
+def _mains_fit(length: int, sfreq: float, mains: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Matrices from a window's differences to the coefficients of the signals within the notches, and on to those."""
+    seconds = length / sfreq
+    half_bandwidth = min(_NOTCH_WIDTH_HZ * seconds, _MOST_ENVELOPES, length / 4) / 2
+    # Further envelopes deepen the notch towards its edges, but would widen it too far in a short window.
+    count = min(math.ceil(2 * half_bandwidth) + min(3, int(2 * seconds)), length)
+    envelopes = dpss(length, half_bandwidth, count).T
+    tones = [hertz * harmonic for hertz in mains for harmonic in range(1, _HARMONICS + 1)]
+    phases = [2 * np.pi * tone / sfreq * np.arange(length)[:, None] for tone in tones if tone <= sfreq / 2]
+    waves = np.hstack([envelopes * wave(phase) for phase in phases for wave in (np.cos, np.sin)])
+    basis, sizes, _ = np.linalg.svd(waves, full_matrices=False)
+    basis = basis[:, sizes > 1e-3 * sizes[0]]
+    # Fitting the differences keeps slow waves, which are far larger, from leaking into the fit at the window's ends.
+    fit = np.linalg.pinv(np.diff(basis, axis=0), 1e-3)
+    return np.ascontiguousarray(fit.T, np.float32), np.ascontiguousarray(basis.T, np.float32)
+
+
+def remove_mains(x: Tensor, sfreq: float, mains: Sequence[float]) -> Tensor:
+    """x less its least-squares fit by the mains frequencies and their harmonics, each free to vary slowly.
+
+    The envelopes are Slepian sequences 1 Hz wide. Unlike a recursive notch, the fit does not ring at a window's ends.
+    """
+    if not mains:
+        return x
+    if (pieces := math.ceil(x.shape[-1] / _FITTED_SAMPLES)) > 1:
+        return torch.cat([remove_mains(piece, sfreq, mains) for piece in x.chunk(pieces, -1)], -1)
+    fit, basis = (torch.as_tensor(matrix).to(x) for matrix in _mains_fit(int(x.shape[-1]), sfreq, tuple(mains)))
+    return x - (x[..., 1:] - x[..., :-1]) @ fit @ basis

@@ -19,8 +19,8 @@ from epinet.machine import computing, usable_cores
 def detect_recording(
     model: SavedModel, recording: Recording, on_score: Callable[[float, float], None] | None = None, **options: Any
 ) -> list[Event]:
-    indices, sfreq = channels_for(model, recording), model.signature.sfreq
-    names = [recording.signals[index].name for index in indices] if len(model.signature.channels) == 1 else None
+    (scanned, derivation), sfreq = channels_for(model, recording), model.signature.sfreq
+    names = scanned if len(model.signature.channels) == 1 else None
     if names and recording.left_out:
         warn(f"Left out as not EEG: {listing(recording.left_out, 40)}.")
     model.warn_if_simulated()
@@ -28,7 +28,7 @@ def detect_recording(
     with computing(usable_cores()), terminal.progress(f"Scanning {Path(recording.source).name}") as advance:
         for stretch in recording.stretches:
             events += detector.gap(max(stretch.onset, detector.seconds))
-            for chunk in recording.stream(stretch, indices, sfreq):
+            for chunk in derivation.stream(recording, stretch, sfreq):
                 events += detector.feed(chunk)
                 advance(detector.seconds / recording.duration)
         return events + detector.finish(recording.source)

@@ -8,10 +8,12 @@ import numpy as np
 from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
 from epinet.features.conditioning import FLAT
 from epinet.inference.checkpoint import SavedModel, as_model
-from epinet.inference.event_tracker import EventTracker, Rule
+from epinet.inference.event_tracker import DEFAULT_RULE, EventTracker, Rule
 from epinet.inference.familiarity import TraitSample
+from epinet.inference.prediction import model_channels
 from epinet.io import channels as labels
 from epinet.io.annotations.events import Event
+from epinet.io.montage import BIPOLAR, LONGITUDINAL, Derivation, channels_in, derive, is_pair, longitudinal_pairs
 from epinet.io.recording import Recording, check_finite, check_rate, from_array
 from epinet.io.resampling import Resampler
 from epinet.io.windows import WindowCutter
@@ -33,16 +35,32 @@ def seizure_targets(model: SavedModel, seizure_class: str | None) -> list[int]:
     return [signature.classes.index(name) for name in ([seizure_class] if seizure_class else signature.seizure_classes)]
 
 
-def channels_for(model: SavedModel, recording: Recording) -> list[int]:
-    """A one-channel model runs on every EEG channel; any other needs its own."""
-    return recording.eeg if len(model.signature.channels) == 1 else recording.pick(model.signature.channels)
+def threshold_for(model: SavedModel, given: float | None) -> float:
+    """The one given, else the one saved in the model, else the default."""
+    return next(
+        value for value in (given, getattr(model, "threshold", None), DEFAULT_RULE.threshold) if value is not None
+    )
+
+
+def channels_for(model: SavedModel, recording: Recording) -> tuple[list[str], Derivation]:
+    """The channels to scan. A one-channel model runs on every channel of its montage; any other needs its own."""
+    signature = model.signature
+    if len(signature.channels) > 1:
+        return list(signature.channels), model_channels(model, recording)
+    own, names = labels.canonical(signature.channels[0]), [recording.signals[index].name for index in recording.eeg]
+    if signature.montage == BIPOLAR and not all(map(labels.is_unnamed, names)):
+        pairs = channels_in(recording, BIPOLAR) if own in LONGITUDINAL else [own]
+    else:
+        pairs = longitudinal_pairs(recording) if own in LONGITUDINAL and not any(map(is_pair, names)) else []
+    return (pairs, derive(recording, pairs)) if pairs else (names, Derivation.taking(recording.eeg))
 
 
 class Detector:
     """Feed (channels, time) chunks in µV; each call gives the events that have ended. `finish` gives the last.
 
-    `channels` names a chunk's rows, by default as the model does. `hop` and `min_duration` are seconds; `smooth` is
-    an odd number of windows to average; `on_score` hears each window's time and smoothed score.
+    `channels` names a chunk's rows, by default as the model does; the model's channels are derived from them.
+    `threshold` is by default the model's own, or 0.5. `hop` and `min_duration` are seconds; `smooth` is an odd number
+    of windows to average; `on_score` is called with each window's time and smoothed score.
     """
 
     def __init__(
@@ -51,11 +69,11 @@ class Detector:
         sfreq: float,
         channels: Sequence[str] | None = None,
         *,
-        threshold: float = 0.5,
+        threshold: float | None = None,
         hop: float | None = None,
-        min_duration: float = 10.0,
-        smooth: int = 3,
-        min_channels: int = 1,
+        min_duration: float = DEFAULT_RULE.min_duration,
+        smooth: int = DEFAULT_RULE.smooth,
+        min_channels: int = DEFAULT_RULE.min_channels,
         seizure_class: str | None = None,
         on_score: Callable[[float, float], None] | None = None,
     ) -> None:
@@ -63,7 +81,8 @@ class Detector:
         signature = model.signature
         self._targets = seizure_targets(model, seizure_class)
         check_rate("Detector", sfreq)
-        require_number("threshold", threshold, high=1)
+        if threshold is not None:
+            require_number("threshold", threshold, high=1)
         require_number("min_duration", min_duration, zero=True)
         require_count("smooth", smooth)
         require_count("min_channels", min_channels)
@@ -74,15 +93,16 @@ class Detector:
         names = labels.as_names(() if channels is None else channels) or list(signature.channels)
         self._width = len(names)
         layout = from_array("The stream", np.zeros((len(names), 1)), sfreq, names)
-        self._rows = channels_for(model, layout)
+        scanned, self._derivation = channels_for(model, layout)
+        self._rows = self._derivation.indices
         self._by_channel = len(signature.channels) == 1
-        self._names = [layout.signals[row].name for row in self._rows] if self._by_channel else []
+        self._names = scanned if self._by_channel else []
         if len(self._names) == 1 and labels.is_unnamed(self._names[0]):
             self._names = []
         if min_channels > max(1, len(self._names)):
             raise EpinetError(f"min_channels={min_channels} needs a one-channel model and at least that many channels.")
         self._model, self._sfreq, self._on_score = model, sfreq, on_score
-        self._rule = Rule(threshold, smooth, min_duration, min_channels)
+        self._rule = Rule(threshold_for(model, threshold), smooth, min_duration, min_channels)
         self._hop = max(1, round(hop * signature.sfreq) if hop else signature.window // _HOPS_A_WINDOW)
         self._sample, self._windows = TraitSample(signature), 0
         self._begin(0.0)
@@ -100,7 +120,7 @@ class Detector:
         return self._onset + self._fed / self._sfreq
 
     def _flat(self, windows: np.ndarray) -> np.ndarray:
-        """Which channels of each window stand still for half a second: far quieter than any training window."""
+        """Which channels of each window are flat for half a second: far quieter than any training window."""
         length = windows.shape[-1]
         block = min(length, max(2, round(_FLAT_S * self._model.signature.sfreq)))
         blocks = windows[..., : length - length % block].reshape(*windows.shape[:2], -1, block)
@@ -121,7 +141,7 @@ class Detector:
 
     def _advance(self, chunk: np.ndarray, last: bool) -> list[Event]:
         signature = self._model.signature
-        starts, windows = self._cutter.feed(self._resampler.feed(chunk, last))
+        starts, windows = self._cutter.feed(self._derivation.apply(self._resampler.feed(chunk, last)))
         self._sample.add(windows)
         self._windows += len(windows)
         centres, events = self._onset + (starts + signature.window / 2) / signature.sfreq, []

@@ -1,5 +1,6 @@
 """Turns a run of window scores into events."""
 
+import itertools
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,6 +25,9 @@ class Rule:
     smooth: int
     min_duration: float
     min_channels: int
+
+
+DEFAULT_RULE = Rule(threshold=0.5, smooth=3, min_duration=10.0, min_channels=1)
 
 
 class EventTracker:
@@ -80,3 +84,45 @@ class EventTracker:
         if self._open:
             self._open.end = end
         return events + self._close()
+
+
+def _smoothed(scores: np.ndarray, smooth: int) -> np.ndarray:
+    kernel, kept = np.ones(smooth), slice(smooth // 2, smooth // 2 + len(scores))
+    sums, counts = (np.convolve(values, kernel)[kept] for values in (np.nan_to_num(scores), np.ones(len(scores))))
+    return np.where(np.isnan(scores), 0, sums / counts)
+
+
+def events_from_scores(
+    starts_s: np.ndarray,
+    scores: np.ndarray,
+    window_s: float,
+    hop_s: float,
+    *,
+    threshold: float = DEFAULT_RULE.threshold,
+    smooth: int = DEFAULT_RULE.smooth,
+    min_duration: float = DEFAULT_RULE.min_duration,
+    duration: float | None = None,
+) -> list[Event]:
+    """The events that `EventTracker` gives for one recording's windows, worked out all at once.
+
+    Windows that do not start `hop_s` apart lie either side of a gap. An event that is open at the last window lasts
+    to the recording's `duration`, unless further windows would have fitted in.
+    """
+    order = np.argsort(starts_s, kind="stable")
+    starts, values = np.asarray(starts_s, float)[order], np.asarray(scores, float)[order]
+    if not len(starts):
+        return []
+    # Stored start times are rounded to 0.1 ms.
+    gaps = np.flatnonzero(np.abs(np.diff(starts) - hop_s) > 1e-3) + 1
+    events = []
+    for first, stop in itertools.pairwise([0, *gaps, len(starts)]):
+        smoothed, centres = _smoothed(values[first:stop], smooth), starts[first:stop] + window_s / 2
+        onsets, ends = centres - hop_s / 2, centres + hop_s / 2
+        onsets[0], ends[-1] = starts[first], starts[stop - 1] + window_s
+        if duration is not None and stop == len(starts) and duration < ends[-1] + hop_s:
+            ends[-1] = duration
+        runs = np.flatnonzero(np.diff(smoothed >= threshold, prepend=False, append=False)).reshape(-1, 2)
+        for begin, end in runs[ends[runs[:, 1] - 1] - onsets[runs[:, 0]] >= min_duration - 1e-9]:
+            onset, confidence = float(onsets[begin]), float(smoothed[begin:end].mean())
+            events.append(Event(onset, float(ends[end - 1]) - onset, confidence))
+    return events

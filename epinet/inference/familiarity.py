@@ -7,9 +7,9 @@ import torch
 
 from epinet.data.segments import Segments
 from epinet.errors import warn
-from epinet.features.conditioning import FLAT, band_pass, centre
+from epinet.features.conditioning import FLAT, centre
 from epinet.features.statistics import hjorth
-from epinet.models.base import Signature
+from epinet.models.signature import Signature
 
 _SAMPLED_WINDOWS = 512
 # Name, unit, and the factor by which a recording may lie outside the training range.
@@ -18,7 +18,7 @@ _TRAITS = (("SD", "µV", 2.0), ("mean frequency", "Hz", 1.25))
 
 def traits(windows: np.ndarray, signature: Signature) -> np.ndarray:
     """The SD in µV and the mean frequency in Hz of each channel of each window that is not flat."""
-    filtered = band_pass(torch.tensor(windows), signature.sfreq, signature.highpass, signature.lowpass)
+    filtered = signature.filtered(torch.tensor(windows))
     frequency = hjorth(filtered)[..., 0].div(2).clamp(max=1).asin() * signature.sfreq / np.pi
     pairs = torch.stack([centre(filtered).std(-1), frequency], -1).reshape(-1, 2).numpy()
     return pairs[pairs[:, 0] > FLAT]

@@ -11,6 +11,7 @@ from epinet.errors import EpinetError, listing, require_choice, warn
 from epinet.inference.checkpoint import SavedModel
 from epinet.inference.familiarity import TraitSample
 from epinet.io import channels
+from epinet.io.montage import Derivation, derive, reference_of
 from epinet.io.reader import read_recording
 from epinet.io.recording import MissingRateError, Recording
 from epinet.io.windows import WindowCutter
@@ -30,7 +31,21 @@ def read_for(model: SavedModel, path: Path, sfreq: float | None, names: Sequence
     return read_recording(path, model.signature.sfreq, names)
 
 
-def _indices(model: SavedModel, recording: Recording, channel: str | None) -> list[int]:
+def model_channels(model: SavedModel, recording: Recording) -> Derivation:
+    """The model's channels from the recording's. Warns where their labels name different references."""
+    signature = model.signature
+    derivation = derive(recording, signature.channels, signature.montage)
+    trained = set(map(channels.reference, signature.channels)) - {""}
+    given = {reference_of(recording.signals[index]) for index in derivation.indices} - {""}
+    if not signature.montage and trained and given - trained:
+        warn(
+            f"The model was trained on channels against {listing(sorted(trained))}, and is given channels against "
+            f"{listing(sorted(given))}. Train with data.montage=average or data.montage=bipolar to suit both."
+        )
+    return derivation
+
+
+def _derivation(model: SavedModel, recording: Recording, channel: str | None) -> Derivation:
     wanted = model.signature.channels
     if channel is not None and len(wanted) > 1:
         raise EpinetError(f"--channel is for one-channel models; this one takes {listing(wanted)}.")
@@ -39,15 +54,15 @@ def _indices(model: SavedModel, recording: Recording, channel: str | None) -> li
             f"{recording.source}: has {len(recording.channels)} EEG channels and the model takes one. "
             f"Choose with --channel from {listing(recording.channels)}, or use `epinet detect`."
         )
-    return recording.pick([channel] if channel else wanted)
+    return derive(recording, [channel]) if channel else model_channels(model, recording)
 
 
 def _windows(model: SavedModel, recording: Recording, channel: str | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Start times and windows, cut as in training."""
-    signature, indices, count = model.signature, _indices(model, recording, channel), 0
+    signature, derivation, count = model.signature, _derivation(model, recording, channel), 0
     for stretch in recording.stretches:
         cutter = WindowCutter(signature.window, signature.window)
-        for chunk in recording.stream(stretch, indices, signature.sfreq):
+        for chunk in derivation.stream(recording, stretch, signature.sfreq):
             starts, windows = cutter.feed(chunk)
             count += len(starts)
             if len(starts):

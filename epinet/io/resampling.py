@@ -1,6 +1,7 @@
 """Polyphase resampling whose output does not depend on how the input is cut into chunks."""
 
 import functools
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -71,3 +72,35 @@ class Resampler:
         keep_from = max(self._origin, self._aligned(self._taken - self._reach))
         self._held, self._origin = held[:, keep_from - self._origin :].copy(), keep_from
         return output
+
+
+@functools.lru_cache(maxsize=8)
+def _phases(up: int, down: int) -> np.ndarray:
+    """The taps of each phase, oldest first, in a width that vectorises without a remainder."""
+    taps = _lowpass(up, down)[0]
+    return np.pad(taps, (0, -len(taps) % (8 * up))).reshape(-1, up).T[:, ::-1].copy()
+
+
+def resampled_span(
+    read: Callable[[int, int], np.ndarray], length: int, ratio: Fraction, start: int, stop: int, exact: bool = False
+) -> np.ndarray:
+    """Outputs `start` to `stop` of a `Resampler` that is fed all `length` samples; `read` gives any span of those.
+
+    With `exact`, the sums are also rounded alike, which takes several times as long.
+    """
+    if ratio == 1:
+        return read(start, stop)
+    up, down = ratio.numerator, ratio.denominator
+    (taps, delay), phases = _lowpass(up, down), _phases(up, down)
+    # A multiple of `down`, so that filter phases line up.
+    begin = ((start + delay) * down // up - phases.shape[1]) // down * down
+    end = (stop - 1 + delay) * down // up + 1
+    values = read(max(begin, 0), min(end, length))
+    if begin < 0 or end > length:
+        values = np.pad(values, ((0, 0), (max(0, -begin), max(0, end - length))), mode="edge")
+    first = start + delay - begin * up // down
+    if exact:
+        return upfirdn(taps, values, up, down)[:, first : first + stop - start]
+    from epinet.io.resampling_kernel import polyphase
+
+    return polyphase(phases, np.ascontiguousarray(values), down, first, stop - start)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from epinet.data.segments import Segments, Task
-from epinet.errors import EpinetError
-from epinet.features.conditioning import band_pass
+from epinet.data.survey import check_notch
+from epinet.errors import EpinetError, require_choice
+from epinet.features.conditioning import band_pass, remove_mains
+from epinet.io.montage import AVERAGE, BIPOLAR
 
 _BATCH_VALUES = 1 << 19
 
@@ -20,10 +22,18 @@ class Signature(Task):
     window: int
     highpass: float | None = None
     lowpass: float | None = None
+    montage: str | None = None
+    notch: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        """A checkpoint may be damaged, or name a montage of a later version."""
+        require_choice("montage", self.montage, (None, AVERAGE, BIPOLAR))
+        check_notch(self.notch)
 
     @classmethod
     def of(cls, segments: Segments) -> "Signature":
-        taken = {name: getattr(segments, name) for name in ("channels", "sfreq", "highpass", "lowpass")}
+        names = "channels", "sfreq", "highpass", "lowpass", "montage", "notch"
+        taken = {name: getattr(segments, name) for name in names}
         return cls(**vars(segments.task), **taken, window=segments.windows.shape[-1])
 
     def require_window(self, shortest: int, needed_by: str) -> None:
@@ -39,4 +49,7 @@ class Signature(Task):
         return max(1, _BATCH_VALUES // (len(self.channels) * self.window))
 
     def filtered(self, windows: Tensor) -> Tensor:
-        return band_pass(windows, self.sfreq, self.highpass, self.lowpass)
+        """(..., channels, window) to the same. The average montage thus takes windows on any common reference."""
+        if self.montage == AVERAGE:
+            windows = windows - windows.mean(-2, keepdim=True)
+        return band_pass(remove_mains(windows, self.sfreq, self.notch), self.sfreq, self.highpass, self.lowpass)

@@ -5,9 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import epinet
 from epinet import EpinetError, EpinetWarning
-from epinet.data import cache
 from epinet.data.splits import group_names
 from epinet.evaluation.event_scores import score_events
 from tests.helpers import eeg, segments_of, write_cohort, write_edf, write_edf_with_gap, write_events, write_manifest
@@ -88,44 +86,6 @@ def test_bids_labels_from_participants_or_from_events(tmp_path):
 def test_overlap_and_a_limit_on_windows(tmp_path):
     write_cohort(tmp_path, people=2)
     assert scalp(tmp_path, "data.overlap=0.75", "data.max_windows=3").table["start_s"].tolist() == 2 * [0, 0.5, 1]
-
-
-def test_a_large_set_is_cached_by_content_and_settings(tmp_path, monkeypatch):
-    rows = write_cohort(root := tmp_path / "data")
-    in_memory = scalp(root)
-    monkeypatch.setenv("EPINET_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(cache, "IN_MEMORY_BYTES", 0)
-    mapped = scalp(root)
-    assert isinstance(mapped.windows, np.memmap)
-    np.testing.assert_array_equal(mapped.windows, in_memory.windows)
-    pd.testing.assert_frame_equal(mapped.table, in_memory.table)
-    assert scalp(shutil.copytree(root, tmp_path / "moved")).windows.filename == mapped.windows.filename
-    assert scalp(root, "data.overlap=0.5").windows.filename != mapped.windows.filename
-    write_edf(root / rows[0][0], eeg(99, 2, 12), 200, ["Fp1", "T3"])
-    changed = scalp(root)
-    assert changed.digest != mapped.digest
-    file, digest = changed.windows.filename, changed.digest
-    del changed
-    file.write_bytes(b"cut short")
-    assert scalp(root).digest == digest
-
-
-def test_a_huge_set_trains_without_storing_its_features(tmp_path, monkeypatch):
-    write_cohort(tmp_path / "data")
-    overrides = (
-        "data=scalp",
-        f"data.root={tmp_path / 'data'}",
-        "data.window=400",
-        "split.folds=2",
-        "trainer.max_epochs=1",
-        "workers=1",
-    )
-    stored = epinet.cross_validate(*overrides, out=tmp_path / "stored")
-    monkeypatch.setattr(cache, "IN_MEMORY_BYTES", 0)
-    monkeypatch.setattr("epinet.training.feature_store.STORED_BYTES", 0)
-    pd.testing.assert_frame_equal(
-        epinet.cross_validate(*overrides, out=tmp_path / "mapped").predictions, stored.predictions, atol=1e-4
-    )
 
 
 def two_runs(root):

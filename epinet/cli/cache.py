@@ -1,0 +1,34 @@
+"""`epinet cache`"""
+
+import argparse
+
+from epinet import terminal
+
+
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    parser.add_argument("action", nargs="?", choices=("show", "clear"), default="show", help="show by default")
+    parser.add_argument(
+        "--clear", action="store_true", help="as clear: remove all but downloads and what running jobs use"
+    )
+    args = parser.parse_args(arguments)
+
+    from epinet.data import cache_folder as cache
+
+    folder, limit = cache.cache_folder(), cache.limit_bytes()
+    if args.clear or args.action == "clear":
+        freed, left = cache.clear()
+        in_use = f" Running jobs use the other {cache.size_text(left)}." if left else ""
+        terminal.say(f"Freed {cache.size_text(freed)}.{in_use}")
+    items = cache.items()
+    total = sum(item.size for item in items)
+    terminal.say(
+        f"Cache: {folder}\n{cache.size_text(total)} used; the limit is {cache.size_text(limit)} (EPINET_CACHE_GB)."
+    )
+    sizes = {title: [item.size for item in items if item.kind == kind] for kind, title in cache.KINDS.items()}
+    if rows := [(title, f"{len(each):,}", cache.size_text(sum(each))) for title, each in sizes.items() if each]:
+        terminal.show_table(("Content", "Count", "Size"), rows)
+    if downloads := sorted(path for path in (folder / cache.DOWNLOADS).glob("*") if path.is_dir()):
+        terminal.say("Downloads do not count towards the limit, and stay until you delete their folders:")
+        terminal.show_table(
+            ("Download", "Size"), [(path, cache.size_text(cache.bytes_under(path))) for path in downloads]
+        )

@@ -1,0 +1,164 @@
+"""The cache folder: what it holds, which parts running jobs use, and how it is kept within its limit."""
+
+import math
+import os
+import re
+import shutil
+import time
+import uuid
+import weakref
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import pooch
+from filelock import FileLock, Timeout
+
+from epinet.errors import EpinetError, warn
+
+DEFAULT_LIMIT_GB = 20.0
+RECORDINGS, HASHES, UNPACKED, DOWNLOADS = "recordings", "hashes", "unpacked", "data"
+KINDS = {
+    RECORDINGS: "samples of recordings",
+    HASHES: "hashes of files",
+    UNPACKED: "unpacked zips",
+    "windows": "windows of earlier versions",
+}
+# Only names that epinet gives are ever removed, since EPINET_CACHE may point at a folder with other things in it.
+_OWN_NAME = re.compile(r"[0-9a-f]{32}(\.json|\.lock)?")
+# A zip is unpacked some time before the job that needs it can claim it.
+_FRESH_S = 3600
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EPINET_CACHE") or pooch.os_cache("epinet")).expanduser().absolute()
+
+
+def limit_bytes() -> float:
+    text = os.environ.get("EPINET_CACHE_GB") or str(DEFAULT_LIMIT_GB)
+    with suppress(ValueError):
+        if (gigabytes := float(text)) >= 0:
+            return gigabytes * 1e9
+    raise EpinetError(f"EPINET_CACHE_GB={text} must be a number of gigabytes, such as 50.")
+
+
+def size_text(size: float) -> str:
+    if math.isinf(size):
+        return "unlimited"
+    unit, name = next(((unit, name) for unit, name in ((1e9, "GB"), (1e6, "MB")) if size >= unit), (1e3, "kB"))
+    return f"{size / unit:,.1f} {name}"
+
+
+def bytes_under(path: Path) -> int:
+    total = 0
+    for file in path.rglob("*") if path.is_dir() else [path]:
+        with suppress(OSError):  # Another job may have just removed it.
+            total += 0 if file.is_dir() else file.lstat().st_size
+    return total
+
+
+class Item(NamedTuple):
+    """A file or folder that is kept or removed as a whole."""
+
+    used_at: float
+    kind: str
+    path: Path
+    size: int
+
+
+def items() -> list[Item]:
+    """What can be made again, least recently used first."""
+    found = []
+    for kind in KINDS:
+        for path in (cache_folder() / kind).glob("*"):
+            with suppress(OSError):
+                if _OWN_NAME.fullmatch(path.name):
+                    found.append(Item(path.stat().st_mtime, kind, path, bytes_under(path)))
+    return sorted(found)
+
+
+@contextmanager
+def _housekeeping() -> Iterator[Path]:
+    """Claims and removals take turns. Gives the folder of claims."""
+    claims = cache_folder() / "claims"
+    claims.mkdir(parents=True, exist_ok=True)
+    with FileLock(claims / ".lock"):
+        yield claims
+
+
+def _withdraw(lock: FileLock, names: Path, owner: int) -> None:
+    # A forked worker holds a copy of the claim, which is not its to end.
+    if os.getpid() == owner:
+        with suppress(OSError):
+            names.unlink(missing_ok=True)
+            lock.release()
+            names.with_suffix(".lock").unlink(missing_ok=True)
+
+
+class Claim:
+    """Protects items from removal while this object lives. The lock shows that its process does, however that ends."""
+
+    def __init__(self, paths: Collection[Path]) -> None:
+        with _housekeeping() as claims:
+            names = claims / f"{uuid.uuid4().hex}.txt"
+            lock = FileLock(names.with_suffix(".lock"), thread_local=False)
+            lock.acquire()
+            weakref.finalize(self, _withdraw, lock, names, os.getpid())
+            names.write_text("\n".join(path.name for path in paths), "utf-8")
+        for path in paths:
+            with suppress(OSError):
+                os.utime(path)
+
+
+def _claimed(claims: Path) -> set[str]:
+    names: set[str] = set()
+    for path in filter(lambda path: _OWN_NAME.fullmatch(path.stem), claims.glob("*.txt")):
+        try:
+            with FileLock(path.with_suffix(".lock"), timeout=0):
+                path.unlink(missing_ok=True)
+            path.with_suffix(".lock").unlink(missing_ok=True)
+        except Timeout:
+            with suppress(FileNotFoundError):
+                names.update(path.read_text("utf-8").split())
+    return names
+
+
+def _remove(item: Item) -> None:
+    if item.path.is_dir() and not item.path.is_symlink():
+        # Renamed first, so that an interruption leaves nothing that looks whole.
+        shutil.rmtree(item.path.rename(item.path.with_name(uuid.uuid4().hex)))
+    else:
+        item.path.unlink(missing_ok=True)
+
+
+def clear() -> tuple[int, int]:
+    """Remove all that no running job uses. Gives the bytes freed and the bytes left."""
+    if not items():
+        return 0, 0
+    with _housekeeping() as claims:
+        claimed, found = _claimed(claims), items()
+        unused = [item for item in found if item.path.name not in claimed]
+        for item in unused:
+            _remove(item)
+    freed = sum(item.size for item in unused)
+    return freed, sum(item.size for item in found) - freed
+
+
+def make_room(coming: int) -> None:
+    """Remove the least recently used items until `coming` more bytes fit within the limit."""
+    limit = limit_bytes()
+    with _housekeeping() as claims:
+        claimed, found = _claimed(claims), items()
+        total = coming + sum(item.size for item in found)
+        # Hashes go last: they are tiny, and each saves reading a whole file.
+        for item in sorted(found, key=lambda item: item.kind == HASHES):
+            is_fresh = item.kind == UNPACKED and time.time() - item.used_at < _FRESH_S
+            if total > limit and item.path.name not in claimed and not is_fresh:
+                _remove(item)
+                total -= item.size
+    if total > limit:
+        warn(
+            f"The data in use needs {size_text(total)} in {cache_folder()}, over the limit of {size_text(limit)}, so "
+            "it goes when other data is loaded. Raise EPINET_CACHE_GB to keep it, or run `epinet cache --clear` later."
+        )

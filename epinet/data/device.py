@@ -1,0 +1,22 @@
+"""What a recording's header reveals of the device that made it."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from epinet.io.montage import reference_of
+from epinet.io.recording import Signal
+
+
+def _commonest(values: Iterable[str]) -> str:
+    return Counter(values).most_common(1)[0][0]
+
+
+def device_of(signals: Sequence[Signal], montage: str | None) -> dict[str, str]:
+    """What most of these signals state, as text. A montage takes the place of the reference that it removes."""
+    stated = {
+        "reference": montage or _commonest(map(reference_of, signals)),
+        "unit": _commonest(signal.stated_unit for signal in signals),
+        "resolution": _commonest(f"{abs(signal.resolution):.3g}" if signal.resolution else "" for signal in signals),
+        "prefiltering": _commonest(signal.prefiltering for signal in signals),
+    }
+    return {name: value for name, value in stated.items() if value}

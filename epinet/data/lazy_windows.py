@@ -1,0 +1,105 @@
+"""Windows that are cut from their recordings only when they are asked for."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epinet.data.cache_folder import Claim
+from epinet.data.samples import Samples
+from epinet.io.montage import Derivation
+
+# Values read at a time: few enough to stay in the processor's cache.
+SPAN_VALUES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Part:
+    """A gapless stretch in the data set's channels, of which the first `windows` windows are used."""
+
+    samples: Samples
+    derivation: Derivation
+    windows: int
+    rows: tuple[int, ...] | None = None
+
+    def only(self, rows: Sequence[int]) -> "Part":
+        """These channels. Unless their average is needed, the others are not read."""
+        if self.derivation.averaged:
+            return dataclasses.replace(self, rows=tuple(self.rows[row] if self.rows else row for row in rows))
+        return dataclasses.replace(self, derivation=self.derivation.only(rows))
+
+    def read(self, start: int, stop: int, exact: bool = False) -> np.ndarray:
+        channels = self.derivation.apply(self.samples.read(self.derivation.indices, start, stop, exact))
+        return (channels[list(self.rows)] if self.rows else channels).astype(np.float32, copy=False)
+
+
+class LazyWindows:
+    """Like a read-only (N, channels, time) float32 array. It holds no samples and no open files, and is thread-safe."""
+
+    dtype, ndim = np.dtype(np.float32), 3
+
+    def __init__(self, parts: Sequence[Part], channels: int, window: int, hop: int, claim: Claim | None = None) -> None:
+        self._parts, self._hop, self._claim = list(parts), hop, claim
+        self._firsts = np.cumsum([0, *(part.windows for part in parts)])
+        self.shape = (int(self._firsts[-1]), channels, window)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] * self.shape[2]
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The process that loaded the data keeps the claim on the cache for its workers."""
+        return {**vars(self), "_claim": None}
+
+    def _rows(self, index: Any) -> np.ndarray:
+        if isinstance(index, slice):
+            return np.arange(*index.indices(len(self)))
+        rows = np.asarray(index)
+        if rows.dtype == bool and rows.shape == self.shape[:1]:
+            return np.flatnonzero(rows)
+        if rows.size and (rows.dtype.kind not in "iu" or rows.min() < -len(self) or rows.max() >= len(self)):
+            raise IndexError(f"windows are indexed by whole numbers below {len(self)}, a slice or a mask")
+        return rows.astype(np.int64) % max(1, len(self))
+
+    def take(self, rows: np.ndarray, channels: Sequence[int] | None = None, exact: bool = False) -> np.ndarray:
+        """The windows of these rows, in all or some channels. Windows that touch or overlap are read together."""
+        window, order = self.shape[2], np.argsort(rows, kind="stable")
+        taken = np.empty((len(rows), self.shape[1] if channels is None else len(channels), window), np.float32)
+        parts = np.searchsorted(self._firsts, rows[order], side="right") - 1
+        starts = (rows[order] - self._firsts[parts]) * self._hop
+        spans = starts // max(window, SPAN_VALUES // self.shape[1])
+        apart = (np.diff(parts) > 0) | (np.diff(spans) > 0) | (np.diff(starts) > window)
+        for begin, end in itertools.pairwise([0, *(np.flatnonzero(apart) + 1), len(rows)] if len(rows) else []):
+            part, start = self._parts[parts[begin]], int(starts[begin])
+            span = (part if channels is None else part.only(channels)).read(start, int(starts[end - 1]) + window, exact)
+            for place, at in zip(order[begin:end].tolist(), (starts[begin:end] - start).tolist(), strict=True):
+                taken[place] = span[:, at : at + window]
+        return taken
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        rows = self._rows(first)
+        taken = self.take(rows.ravel()).reshape(*rows.shape, *self.shape[1:])
+        return taken[(*[slice(None)] * rows.ndim, *rest)]
+
+    def blocks(self, exact: bool = False) -> Iterator[np.ndarray]:
+        """All windows in order, a few at a time."""
+        step = max(1, 4 * SPAN_VALUES // (self.shape[1] * self.shape[2]))
+        for begin in range(0, len(self), step):
+            yield self.take(np.arange(begin, min(begin + step, len(self))), exact=exact)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return itertools.chain.from_iterable(self.blocks())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self[:].astype(dtype or self.dtype, copy=False)

@@ -1,0 +1,196 @@
+"""Derives the wanted channels from whichever ones a recording has.
+
+Every signal is the difference of two points: two electrodes, or an electrode and a reference. So the difference of
+any two points that a chain of signals joins is a sum along that chain.
+"""
+
+import functools
+import itertools
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epinet.errors import EpinetError, listing, warn
+from epinet.io import channels as labels
+from epinet.io.recording import Recording, Signal, Stretch
+
+RECORDED, AVERAGE, BIPOLAR = MONTAGES = ("recorded", "average", "bipolar")
+_CHAINS = ("FP1 F7 T7 P7 O1", "FP1 F3 C3 P3 O1", "FP2 F4 C4 P4 O2", "FP2 F8 T8 P8 O2", "FZ CZ PZ")
+LONGITUDINAL = tuple(f"{a}-{b}" for chain in _CHAINS for a, b in itertools.pairwise(chain.split()))
+
+# Signals by index, each with a sign.
+Terms = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """Each channel is a sum of `terms`; with `averaged`, less the mean of all channels."""
+
+    terms: tuple[Terms, ...]
+    averaged: bool = False
+
+    @classmethod
+    def taking(cls, indices: Iterable[int]) -> "Derivation":
+        return cls(tuple(((index, 1),) for index in indices))
+
+    @functools.cached_property
+    def indices(self) -> list[int]:
+        """The signals to read."""
+        return list(dict.fromkeys(index for terms in self.terms for index, _ in terms))
+
+    @functools.cached_property
+    def _changes_nothing(self) -> bool:
+        return self == Derivation.taking(self.indices)
+
+    def only(self, rows: Sequence[int]) -> "Derivation":
+        """These of the channels, before any averaging."""
+        return Derivation(tuple(self.terms[row] for row in rows))
+
+    def apply(self, signals: np.ndarray) -> np.ndarray:
+        """From the signals of `indices` to the channels, both as (rows, time)."""
+        if self._changes_nothing:
+            return signals
+        rows = dict(zip(self.indices, signals, strict=True))
+        derived = np.zeros((len(self.terms), signals.shape[1]))
+        for channel, terms in zip(derived, self.terms, strict=True):
+            for index, sign in terms:
+                (np.add if sign > 0 else np.subtract)(channel, rows[index], out=channel)
+        if self.averaged:
+            derived -= derived.mean(0)
+        return derived
+
+    def stream(self, recording: Recording, stretch: Stretch, sfreq: float) -> Iterator[np.ndarray]:
+        return map(self.apply, recording.stream(stretch, self.indices, sfreq))
+
+
+def _ends(signal: Signal) -> tuple[str, str]:
+    """The electrode, and the electrode or reference that it was measured against."""
+    first, _, second = signal.matched_as.partition("-")
+    if labels.is_electrode(first) and re.search("[A-Z]", second):
+        return first, second
+    return signal.matched_as, f"({labels.reference(signal.name) or 'REF'})"
+
+
+def is_pair(name: str) -> bool:
+    return "-" in labels.canonical(name) and labels.is_electrode(name)
+
+
+def reference_of(signal: Signal) -> str:
+    """What a referential signal's label says that it was measured against, if anything."""
+    against = _ends(signal)[1]
+    return labels.reference(signal.name) if against.startswith("(") else "" if is_pair(signal.name) else against
+
+
+class _Graph:
+    """The points of a recording, joined by its signals."""
+
+    def __init__(self, recording: Recording, scalp_only: bool) -> None:
+        self._steps: dict[str, list[tuple[str, int, int]]] = {}
+        self._chains: dict[str, dict[str, Terms]] = {}
+        electrodes = []
+        for index, signal in enumerate(recording.signals):
+            if signal.is_eeg and not labels.is_repeat(signal.name) and not (scalp_only and signal.intracranial):
+                first, second = _ends(signal)
+                self._steps.setdefault(first, []).append((second, index, -1))
+                self._steps.setdefault(second, []).append((first, index, 1))
+                electrodes += [first, *([second] if labels.is_electrode(second) else [])]
+        self.electrodes = list(dict.fromkeys(electrodes))
+
+    def against(self, origin: str) -> dict[str, Terms]:
+        """Every point that is joined to `origin`, less `origin`, by the fewest signals."""
+        if origin not in self._chains:
+            chains: dict[str, Terms] = {origin: ()} if origin in self._steps else {}
+            waiting = deque(chains)
+            while waiting:
+                point = waiting.popleft()
+                for other, index, sign in self._steps[point]:
+                    if other not in chains:
+                        chains[other] = (*chains[point], (index, sign))
+                        waiting.append(other)
+            self._chains[origin] = chains
+        return self._chains[origin]
+
+    def pair(self, key: str) -> Terms | None:
+        first, _, second = key.partition("-")
+        return self.against(second).get(first) or None
+
+    def largest_group(self, electrodes: Sequence[str]) -> dict[str, Terms]:
+        """The most of these electrodes that are joined, all against one of them."""
+        largest: dict[str, Terms] = {}
+        left = list(electrodes)
+        while len(left) > len(largest):
+            chains = self.against(left[0])
+            largest = max(largest, {name: chains[name] for name in left if name in chains}, key=len)
+            left = [name for name in left[1:] if name not in chains]
+        return largest
+
+
+def longitudinal_pairs(recording: Recording) -> list[str]:
+    """Those that the recording can give."""
+    graph = _Graph(recording, scalp_only=True)
+    return [pair for pair in LONGITUDINAL if graph.pair(pair)]
+
+
+def channels_in(recording: Recording, montage: str | None) -> list[str]:
+    """All the channels that the recording gives in a montage."""
+    recorded = [recording.signals[index].name for index in recording.eeg]
+    if montage == BIPOLAR:
+        if pairs := longitudinal_pairs(recording):
+            return pairs
+        raise EpinetError(
+            f"{recording.source}: gives none of the longitudinal bipolar pairs; it has {listing(recorded, 24)}. "
+            "They need neighbouring scalp electrodes of the 10-20 system."
+        )
+    if montage == AVERAGE:
+        graph = _Graph(recording, scalp_only=False)
+        joined = list(graph.largest_group(graph.electrodes))
+        if len(joined) > max(1, len(graph.electrodes) / 2):
+            if apart := [name for name in graph.electrodes if name not in joined]:
+                warn(f"Left out of the average montage, since no channel joins them to the rest: {listing(apart, 24)}.")
+            return joined
+        raise EpinetError(
+            f"{recording.source}: gives no average reference, which needs several electrodes with a common "
+            f"reference; it has {listing(recorded, 24)}. Use the bipolar montage, or the channels as recorded."
+        )
+    return [name for name in recorded if not labels.is_repeat(name)]
+
+
+def _lacking(recording: Recording, missing: Sequence[str], graph: _Graph) -> str:
+    """Why channels cannot be derived, to follow the message that they are missing."""
+    ends = [end for name in missing for end in labels.canonical(name).split("-")]
+    if not all(map(labels.is_electrode, ends)) or not any(map(labels.is_electrode, graph.electrodes)):
+        return ""
+    if absent := [end for end in dict.fromkeys(ends) if end not in graph.electrodes]:
+        needs = f" Deriving them needs {listing(absent)}; train with data.channels set to those that it can give."
+        return needs if any(map(is_pair, missing)) else ""
+    return (
+        " The montages differ, and these channels cannot be derived from the file's. Train with "
+        f"data.montage={BIPOLAR if longitudinal_pairs(recording) else AVERAGE}."
+    )
+
+
+def derive(recording: Recording, names: Sequence[str], montage: str | None = None) -> Derivation:
+    """How to get these channels. One that the recording has is taken as it is, unless the montage is the average."""
+    keys = labels.keys(names)
+    graph = _Graph(recording, scalp_only=montage != AVERAGE and all(map(labels.is_electrode, names)))
+    if montage == AVERAGE:
+        found = graph.largest_group(keys)
+        missing = [name for name, key in zip(names, keys, strict=True) if key not in found]
+        if not missing:
+            return Derivation(tuple(found[key] for key in keys), averaged=True)
+        raise EpinetError(
+            f"{recording.source}: lacks the channels {listing(missing, 24)}, on one reference with the rest, for the "
+            f"average montage; it has {listing(recording.channels or recording.left_out, 24)}."
+        )
+    held = {signal.matched_as for signal in recording.signals}
+    derived = {name: graph.pair(key) for name, key in zip(names, keys, strict=True) if key not in held}
+    picked = [name for name in names if not derived.get(name)]
+    try:
+        taken = dict(zip(picked, Derivation.taking(recording.pick(picked)).terms, strict=True))
+    except EpinetError as error:
+        missing = [name for name, terms in derived.items() if not terms]
+        raise EpinetError(f"{error}{_lacking(recording, missing, graph)}") from None
+    return Derivation(tuple(derived.get(name) or taken[name] for name in names))

@@ -1,0 +1,25 @@
+"""The polyphase filter as a compiled loop, for recordings that are resampled every time that they are read."""
+
+import functools
+
+import numpy as np
+
+from epinet.compiling import compiled
+
+
+@functools.partial(compiled, reorder_sums=True)
+def polyphase(phases: np.ndarray, values: np.ndarray, down: int, first: int, count: int) -> np.ndarray:
+    """`count` outputs of `scipy.signal.upfirdn`, from output `first` on. Each row of `phases` is oldest tap first."""
+    up, width = phases.shape
+    filtered = np.empty((len(values), count))
+    for channel in range(len(values)):
+        row, (newest, phase) = values[channel], divmod(first * down, up)
+        for output in range(count):
+            total, oldest = 0.0, np.uint64(newest + 1 - width)
+            for tap in range(np.uint64(width)):
+                total += phases[np.uint64(phase), tap] * row[oldest + tap]
+            filtered[channel, output] = total
+            phase += down
+            while phase >= up:
+                newest, phase = newest + 1, phase - up
+    return filtered
