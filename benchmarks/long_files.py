@@ -10,10 +10,10 @@ from epinet.data.simulation import ELECTRODES, Person, simulate
 CHANNELS, SFREQ = ELECTRODES[:19], 256
 
 
-def write_hours(path: Path, hours: int, seed: int, interictal: bool = False) -> Path:
+def write_hours(path: Path, hours: int, seed: int) -> Path:
     """One simulated hour, over and over."""
     rng = np.random.default_rng(seed)
-    samples = simulate(rng, Person.draw(rng), (len(CHANNELS), 3600 * SFREQ), SFREQ, interictal=interictal)
+    samples = simulate(rng, Person.draw(rng), (len(CHANNELS), 3600 * SFREQ), SFREQ)
     signals = [
         edfio.EdfSignal(row, SFREQ, label=name, physical_dimension="uV")
         for row, name in zip(samples, CHANNELS, strict=True)
