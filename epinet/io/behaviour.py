@@ -17,12 +17,12 @@ CONSTANT = "it is constant"
 
 
 def is_counter(values: np.ndarray) -> bool:
-    """Whether whole numbers count up, perhaps wrapping around, repeating or skipping lost packets."""
+    """Whether whole numbers count, perhaps wrapping around, repeating or skipping lost packets."""
     steps = np.diff(values[np.isfinite(values)])
     moves = steps[steps != 0]
     if len(steps) < _FEWEST_SAMPLES:
         return len(steps) > 1 and bool(np.all(steps == 1))
-    return len(moves) > len(steps) / 20 and any(np.mean(moves == step) > 0.9 for step in (1, 2))
+    return len(moves) > len(steps) / 20 and any(np.mean(moves == step) > 0.9 for step in (1, 2, -1))
 
 
 def is_ramp(values: np.ndarray) -> bool:
@@ -44,7 +44,7 @@ def reason_in_values(values: np.ndarray) -> str:
     if values.min() == values.max():
         return CONSTANT
     if is_counter(values):
-        return "it counts up"
+        return "it is a counter"
     if is_ramp(values) or np.abs(values).min() > 1e9:
         return "it rises like a clock"
     if (levels := len(np.unique(values[:: len(values) // 4096 + 1]))) <= 5 and len(np.unique(values)) <= 5:

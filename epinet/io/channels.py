@@ -41,7 +41,9 @@ def _parse(label: str, intracranial: bool) -> tuple[tuple[str, ...], str, str]:
     parts = [part for part in re.split(r"[\s_:.\-–−/()]+", label) if part]
     # MNE numbers the copies of a label -0, -1, and pandas the later ones .1, .2.
     counted = re.search(r"[-.](\d)$", label)
-    if counted and not intracranial and _is_position(parts[0]) and len(parts) > (1 if counted[1] in "01" else 2):
+    # `A1-2` is rather short for the pair A1-A2.
+    is_copy = counted and len(parts) > (2 if re.fullmatch("-[2-9]", counted[0]) else 1)
+    if is_copy and not intracranial and _is_position(parts[0]):
         number = int(parts.pop())
         copy = copy or (str(number + 1) if number else "")
     suffix = ""
@@ -50,16 +52,12 @@ def _parse(label: str, intracranial: bool) -> tuple[tuple[str, ...], str, str]:
         is_pair = parts[-1] == "G2" and not _is_position(parts[0]) and re.fullmatch(r"G\d+", parts[0])
         suffix = "" if is_pair else parts.pop()
     if not intracranial:
-        if len(parts) == 2 and re.search("[/(]", label) and _OLD_NAMES.get(min(parts, key=_is_new)) in parts:
-            parts.pop()
         if all(map(_is_position, parts)):
             parts = [_ZERO_FOR_O.get(part, part) for part in parts]
         parts = [_OLD_NAMES.get(part, part) for part in parts]
+        if len(parts) == 2 and parts[0] == parts[1] and re.search("[/(]", label):  # T3/T7
+            parts.pop()
     return tuple(parts), "AVG" if _AVERAGE.fullmatch(suffix) else suffix, copy
-
-
-def _is_new(part: str) -> bool:
-    return part not in _OLD_NAMES
 
 
 def canonical(label: str, intracranial: bool = False) -> str:
@@ -93,22 +91,24 @@ def stem(label: str) -> str | None:
 
 def look_alikes(labels: Sequence[str]) -> list[bool]:
     """Which labels read as 10-5 positions but, in this company, are numbered contacts."""
+    firsts = {part for label in labels for part in _parse(label, True)[0][:1]}
     series = defaultdict(set)
-    for label in labels:
-        series[stem(label)].add(_parse(label, True)[0][:1])
-    series.pop(None, None)
-    shafts = {name for name, members in series.items() if not all(_is_position(part) for (part,) in members)}
-    if any({(old,), (new,)} <= series["T"] for old, new in (("T3", "T7"), ("T4", "T8"))):
+    for first in firsts:
+        series[stem(first)].add(first)
+    midline = {first[:-1] for first in series.pop(None, ()) if _is_position(first)}
+    # A row of the scalp has a midline electrode; a shaft has none, and runs on to numbers that no position has.
+    shafts = {name for name, members in series.items() if name not in midline and not all(map(_is_position, members))}
+    if {"T3", "T7"} <= firsts or {"T4", "T8"} <= firsts:
         shafts.add("T")
-    on_scalp = [label for label in labels if is_electrode(label) and stem(label) not in shafts]
-    has_midline = any(stem(label) is None for label in on_scalp)
-    among_contacts = not has_midline and len(on_scalp) < sum(stem(label) in shafts for label in labels)
+    rows = {name: members for name, members in series.items() if name not in shafts}
+    if not midline and sum(map(len, rows.values())) < sum(len(series[name]) for name in shafts):
+        shafts |= {name for name, members in rows.items() if len(members) > 2}
     # 01 and 02 are O1 and O2 only beside other electrodes, and not where 03 follows.
-    if all(stem(label) == "" for label in on_scalp):
-        shafts.add("")
-    elif ("03",) not in series[""]:
+    if "03" not in firsts and (midline or set(rows) - {""}):
         shafts.discard("")
-    return [starts_at_electrode(label) and (among_contacts or stem(label) in shafts) for label in labels]
+    else:
+        shafts.add("")
+    return [starts_at_electrode(label) and stem(label) in shafts for label in labels]
 
 
 def keys(labels: Sequence[str]) -> list[str]:

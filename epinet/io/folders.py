@@ -9,7 +9,9 @@ from pathlib import Path
 from epinet.errors import listing, warn
 from epinet.io.annotations.names import is_annotation_file
 from epinet.io.kinds import (
+    EDF_SUFFIXES,
     FOLDER_SUFFIXES,
+    MNE_SUFFIXES,
     TABLE_SUFFIXES,
     bare_name,
     file_to_open,
@@ -28,6 +30,8 @@ _NEVER_SAMPLES = re.compile(
     r"\.(json|md|rst|pdf|docx?|html?|ya?ml|toml|ini|cfg|log|bib|cff|py|ipynb|m|r|sh|png|jpe?g|svg|gif|tiff?|mp4|avi"
     r"|ckpt|onnx|vmrk|cdt\.\w+|dpa|dpo|ceo|cef)"
 )
+_TRIAL_LABELS = re.compile(r"(?:y|labels|groups|subjects)((?:[_-].*)?)\.npy", re.I)
+_NOT_A_RUN = "not named as a BIDS EEG recording"
 _NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli", "phenotype")
 _FIF_PART = re.compile(r"(.*)-\d+\.fif|(.*_split-)0*(?:[2-9]|[1-9]\d+)(_.*\.fif)")
 
@@ -52,10 +56,8 @@ class Listing:
 
 
 def _is_bids(folder: Path) -> bool:
-    if (folder / "dataset_description.json").is_file() and any(folder.glob("sub-*")):
-        return True
     prefix = "" if folder.resolve().name.startswith(("sub-", "ses-")) else "sub-*/"
-    return any(any(folder.glob(f"{prefix}{session}*eeg/sub-*eeg.*")) for session in ("", "ses-*/"))
+    return any(any(folder.glob(f"{prefix}{below}sub-*eeg.*")) for below in ("*eeg/", "ses-*/*eeg/"))
 
 
 def _is_note(path: Path) -> bool:
@@ -67,35 +69,51 @@ def _is_note(path: Path) -> bool:
         # MNE writes a large recording in parts, and reads them all through the first.
         first = f"{part[1]}.fif" if part[1] else f"{part[2]}01{part[3]}"
         return (path.parent / first).is_file() and (not part[1] or (path.parent / first).stat().st_size > 1 << 30)
+    if (labels := _TRIAL_LABELS.fullmatch(path.name)) and (path.parent / f"X{labels[1]}.npy").is_file():
+        return True
     is_named_so = suffix in ("", *TABLE_SUFFIXES) and _NOTE_NAME.fullmatch(bare_name(path).lower())
     return bool(is_named_so) or is_annotation_file(path)
 
 
-def _why_not(path: Path, folder: Path, bids: bool) -> str:
-    top = path.relative_to(folder).parts[0]
-    if top == "DOCS" or (bids and top in _NOT_RAW):
+def _why_not_in_bids(path: Path, root: Path) -> str:
+    top = path.relative_to(root).parts[0]
+    if top in _NOT_RAW:
         return f"under {top}/"
-    is_run = bare_name(path).endswith("eeg")
-    if not is_run and (bids or re.fullmatch(r"sub-.*_(physio|stim)", bare_name(path))):
-        return "not named as a BIDS EEG recording"
-    if bids and not (top.startswith(("sub-", "ses-")) or top in ("eeg", "ieeg")):
-        return "in no subject's folder"
+    if not bare_name(path).endswith("eeg"):
+        return _NOT_A_RUN
+    return "" if top.startswith(("sub-", "ses-")) or top in ("eeg", "ieeg") else "in no subject's folder"
+
+
+def _why_not(path: Path, folder: Path, bids_roots: list[Path], with_eeg: set[Path]) -> str:
+    if root := next((root for root in bids_roots if path.is_relative_to(root)), None):
+        if reason := _why_not_in_bids(path, root):
+            return reason
+    elif path.relative_to(folder).parts[0] == "DOCS":
+        return "under DOCS/"
+    elif re.fullmatch(r"sub-.*_(physio|stim)", bare_name(path)):
+        return _NOT_A_RUN
+    elif format_suffix(path).startswith(".xls") and path.parent in with_eeg:
+        return "taken for notes on the recordings beside them"
     return "" if has_known_format(path) else "of no known format"
 
 
 def list_recordings(folder: Path, bids: bool | None = None) -> Listing:
-    """Every recording in the folder and below it; in a BIDS folder, only the raw EEG."""
-    bids = _is_bids(folder) if bids is None else bids
-    paths, visited = [], set()
+    """Every recording in the folder and below it; in a BIDS folder, only the raw EEG. `bids=None` finds those out."""
+    paths, visited, bids_roots = [], set(), [folder] if bids else []
     for parent, folders, files in os.walk(folder, followlinks=True):
         visited.add(os.path.realpath(parent))
+        may_be_root = len(visited) == 1 or any(name.startswith("sub-") for name in folders)
+        if bids is None and may_be_root and _is_bids(Path(parent)):
+            bids_roots.append(Path(parent))
         bundles = [name for name in folders if name.lower().endswith(FOLDER_SUFFIXES)]
         unseen = [name for name in folders if os.path.realpath(Path(parent, name)) not in visited]
         folders[:] = [name for name in unseen if not is_litter(name) and name not in bundles]
         paths += [Path(parent, name) for name in files + bundles if not is_litter(name)]
+    paths = sorted(path for path in paths if not _is_note(path))
+    with_eeg = {path.parent for path in paths if format_suffix(path) in (*EDF_SUFFIXES, *MNE_SUFFIXES)}
     found = Listing(folder)
-    for path in sorted(path for path in paths if not _is_note(path)):
-        if reason := _why_not(path, folder, bids):
+    for path in paths:
+        if reason := _why_not(path, folder, bids_roots, with_eeg):
             found.passed_over[path] = reason
         else:
             found.recordings.append(path)

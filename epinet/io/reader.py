@@ -48,7 +48,7 @@ def _named(recording: Recording, names: Sequence[str]) -> Recording:
     signals = list(recording.signals)
     if not all(channels.is_unnamed(signal.name) for signal in signals):
         own = [signal.name for signal in signals]
-        if not set(channels.keys(names)) <= set(channels.keys(own)) or len(names) < len(recording.channels) == len(own):
+        if [key for key in channels.keys(own) if key in channels.keys(names)] != channels.keys(names):
             warn(f"{recording.source}: names its channels {listing(own)}, which is used instead of the names given.")
         return recording
     indices = [index for index, signal in enumerate(signals) if signal.is_eeg or len(names) == len(signals)]

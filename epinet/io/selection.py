@@ -100,20 +100,20 @@ def select_quietly(signals: Sequence[Signal], behaviour: Callable[[int], str] = 
         possible = [index for index in possible if not reasons[index]]
     scalp = [i for i in possible if _is_on_scalp(signals[i])]
     unknown = [i for i in possible if i not in scalp and not signals[i].kind and not _is_marked_eeg(signals[i])]
-    if scalp:
-        file_marks_eeg = 2 * sum(_is_marked_eeg(signals[index]) for index in scalp) > len(scalp)
-        for index in unknown:
-            signal = signals[index]
-            is_contact = series[channels.stem(signal.name)] >= _SHORTEST_SHAFT
-            if 2 * len(scalp) >= len(possible) or (not is_contact and file_marks_eeg):
-                reasons[index] = _reason_beside_scalp(signal, is_contact, file_marks_eeg) or behaviour(index)
+    file_marks_eeg = 2 * sum(_is_marked_eeg(signals[index]) for index in scalp) > len(scalp)
+    for index in unknown if scalp else ():
+        stem = channels.stem(signals[index].name)
+        # Where electrodes are the minority, whatever is numbered is a contact.
+        if 2 * len(scalp) >= len(possible) or stem is None:
+            is_contact = series[stem] >= _SHORTEST_SHAFT
+            reasons[index] = _reason_beside_scalp(signals[index], is_contact, file_marks_eeg) or behaviour(index)
     return tuple(
         replace(signal, is_eeg=not reason, reason=reason) for signal, reason in zip(signals, reasons, strict=True)
     )
 
 
 def _reason_beside_scalp(signal: Signal, is_contact: bool, file_marks_eeg: bool) -> str:
-    """Why a channel of unknown name is left out of a recording that is mostly scalp electrodes."""
+    """Why a channel of unknown name is left out of a recording that has scalp electrodes."""
     is_headbox_input = _BESIDE_SCALP.fullmatch(signal.matched_as.partition(" #")[0].split("-")[0])
     if is_headbox_input and not (is_contact and channels.stem(signal.name) in ("LAT", "RAT", "E")):
         return "its name is that of an auxiliary input"

@@ -69,7 +69,7 @@ class Span:
         return self.read(indices, self.begin, self.end)
 
     def at(self, onset: float) -> Stretch:
-        return Stretch(onset, round(self.end - self.begin, 12), self)
+        return Stretch(onset, self.end - self.begin, self)
 
 
 def part_of(stretch: Stretch, begin: float, end: float) -> Stretch:

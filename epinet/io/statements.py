@@ -24,18 +24,21 @@ def _statement(key: str, unit: str) -> re.Pattern[str]:
 
 
 # Emotiv writes `sampling:128` or `sampling rate:eeg_128;mot_64`.
-_STATED_RATE = _statement(rf"{_RATE}|sampling(?=:)|(?<![\w] )(?:rate|frequency)", "k?hz|sps")
+_STATED_RATE = _statement(rf"{_RATE}|sampling(?=:)", "k?hz|sps")
+_TERSE_RATE = _statement(r"(?m:^)\W{0,3}(?:rate|frequency)", "k?hz|sps")
 _BARE_RATE = re.compile(
-    rf"(?:(?:sampled|recorded|digiti[sz]ed) at|^\W*) ?{_NUMBER} ?(?P<after>k?hz)(?P<before>)\W*$", re.I | re.M
+    rf"(?:(?:sampled|recorded|digiti[sz]ed) at|^\W{{0,3}}) ?{_NUMBER} ?(?P<after>k?hz|sps|samples(?:/| per )s(?:ec(?:ond)?)?)(?P<before>)\W{{0,99}}$",
+    re.I | re.M,
 )
 _STATED_INTERVAL = _statement(_INTERVAL, _TIME_UNIT)
 _UNIT_KEY = r"(?:(?:data|signal|eeg|chan(?:nel)?|amplitude|physical|y)[ _]?)?units?|(?:physical[ _]?)?dimension|einheit"
 _STATED_UNIT = re.compile(
-    rf"(?<![a-z/])(?:(?:{_UNIT_KEY}|amplitudes?|voltages?|values)(?: are)?(?: in)?|in)"
+    rf"(?<![a-z/])(?:(?:{_UNIT_KEY}|amplitudes?|voltages?|values|data|signals?)(?: are)?(?: in)?|in)"
     rf"{_FILLER}(?<![a-z])(?=(\w+)(?![\w/]))",
     re.I,
 )
-_NOT_OF_THE_SAMPLES = re.compile(r"^\W*(e[ckom]g|aux)|range|resolution|sensitivity|gain|threshold|offset", re.I)
+_OF_OTHER_SENSORS = re.compile(r"^[#% ]{0,3}(e[ckom]g|aux|accel|ppg|motion).*", re.I | re.M)
+_NOT_OF_THE_SAMPLES = re.compile(r"range|resolution|sensitivity|gain|threshold|offset", re.I)
 _STEPS_PER_UNIT = re.compile(rf"bins/(\w+)\s*=\s*{_NUMBER}", re.I)
 
 
@@ -55,7 +58,8 @@ def _value(match: re.Match[str], is_rate: bool = False) -> float:
 
 
 def rate_in_titles(titles: str) -> float | None:
-    if match := _STATED_RATE.search(titles) or _BARE_RATE.search(titles):
+    titles = _OF_OTHER_SENSORS.sub("", titles)
+    if match := _STATED_RATE.search(titles) or _TERSE_RATE.search(titles) or _BARE_RATE.search(titles):
         is_kilo = (match["before"] or match["after"] or "").lower() == "khz"
         return _value(match, is_rate=not is_kilo) * (1000 if is_kilo else 1)
     for match in _STATED_INTERVAL.finditer(titles):
@@ -74,7 +78,7 @@ def _rate_of_interval(interval: float, unit: str) -> float | None:
 
 
 def rate_in_field(name: str, value: float) -> float | None:
-    if re.fullmatch(rf"(?:{_RATE}|freq|rate|sr|sf|sampfreq)(?:hz)?", name):
+    if re.fullmatch(rf"(?:i?eeg)?(?:{_RATE}|freq|rate|sr|sf|sampfreq)(?:hz)?", name):
         return value
     match = re.fullmatch(rf"{_INTERVAL}({_TIME_UNIT})?", name)
     return _rate_of_interval(value, match[1] or "") if match else None
@@ -88,7 +92,7 @@ def unit_in_titles(titles: str) -> tuple[str, float]:
     """The unit of the samples, empty if none is stated, and how many µV a value of 1 is."""
     if (match := _STEPS_PER_UNIT.search(titles)) and (scale := channels.microvolts_per(match[1])) and _value(match):
         return match[1], scale / _value(match)
-    lines = (line for line in titles.split("\n") if not _NOT_OF_THE_SAMPLES.search(line))
+    lines = (line for line in _OF_OTHER_SENSORS.sub("", titles).split("\n") if not _NOT_OF_THE_SAMPLES.search(line))
     unit = next(filter(channels.microvolts_per, _STATED_UNIT.findall("\n".join(lines))), "")
     return unit, channels.microvolts_per(unit) or 1.0
 

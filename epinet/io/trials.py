@@ -38,14 +38,12 @@ class Trials:
         return recording
 
 
-def check_orientation(
-    source: object, rows: Sequence[np.ndarray] | np.ndarray, fix: str, is_named: bool = False
-) -> None:
+def check_orientation(source: object, rows: Sequence[np.ndarray] | np.ndarray, fix: str) -> None:
     """Channels that no electrodes name may as well be separate windows, in either direction."""
     count, length = len(rows), len(rows[0])
     if count >= SHORTEST_TRIAL and behaviour.time_axis(np.array([row[:512] for row in rows[:512]])) == 0:
         raise EpinetError(
             f"{source}: looks like {length:,} separate windows of {count} samples, not {count} channels. {fix}"
         )
-    if count > _SURELY_CHANNELS and not is_named:
+    if count > _SURELY_CHANNELS:
         warn(f"{source}: is read as {count} channels of {length:,} samples, but may hold separate windows. {fix}")

@@ -25,41 +25,51 @@ PIECES = [
     b"\n", b'"', b"#", b"%", b":", b"\0", b"\xff", b"\x14", b"\x15", b"+", b"mV", b"T3", b"time", b"n/a", b"25:61:61",
     "²٣".encode(), b"boundary", b"\xef\xbb\xbf",
 ]  # fmt: skip
-RECORDING = "sub-1_task-a_eeg.edf"
+RECORDING = "sub-1_eeg.edf"
 
 
 def edf():
     rng = np.random.default_rng(0)
-    signals = [edfio.EdfSignal(rng.normal(0, 30, 4 * rate), rate, label=name, physical_dimension="uV") for name, rate in (("C3", 32), ("T3-Ref", 16))]
+    signals = [
+        edfio.EdfSignal(rng.normal(0, 30, 4 * rate), rate, label=name, physical_dimension="uV")
+        for name, rate in (("C3", 32), ("T3-Ref", 16))
+    ]
     notes = [edfio.EdfAnnotation(1.5, 1, "seizure"), edfio.EdfAnnotation(2.25, 3, "boundary")]
     return edfio.Edf(signals, annotations=notes).to_bytes()
 
 
+def monitor_row(n, a, b):
+    return f"2021-03-03 09:30:00.{n // 3 * 12:03}," + (f"{a},{b}" if n % 9 else ",,blink")
+
+
 def sound_files():
-    """Each file's name and content. One named like the EDF is a sidecar or annotation of it."""
+    """Each file's name and content. Those not named `a` are sidecars or annotations of RECORDING."""
     values = np.random.default_rng(0).normal(0, 30, (40, 20)).round(2).tolist()
 
-    def table(head, row):
-        return (head + "\n".join(row(n, *values[n]) for n in range(40))).encode()
+    def table(head, row, width=2):
+        return head + "\n".join(row(n, *values[n][:width]) for n in range(40))
 
-    return [
-        ("a.csv", table("time (s),Fp1,Cz,label\n", lambda n, a, b, *_: f"{n / 100},{a},{b},{n // 20}")),
-        ("a.txt", table("% Units: mV\n% Sampling interval: 4 ms\n", lambda n, a, b, *_: f"{n % 16} {a} {b} {1.7e12 + 4 * n:.0f}")),
-        ("a.csv", table("C3;C4\nuV;uV\n", lambda n, a, b, *_: f"{a};{b}".replace(".", ","))),
-        ("a.csv", table("TimeStamp,RAW_TP9,RAW_AF7,Elements\n", lambda n, a, b, *_: f"2021-03-03 09:30:00.{n // 3 * 12:03},{a},{b}" if n % 9 else "2021-03-03 09:30:00.000,,,blink")),
-        ("a.csv", table(",".join(f"X{n}" for n in range(20)) + ",y\n", lambda n, *row: ",".join(map(str, [*row, n % 2])))),
-        ("a.txt", table("", lambda n, a, *_: str(a))),
-        ("a.tsv", table("", lambda n, a, b, *_: f"{n / 250}\t{a}\t{b}")),
-        ("a.edf", edf()),
-        ("a.edf", edf().replace(b"EDF+C", b"EDF+D")),
-        ("sub-1_task-a_channels.tsv", b"name\ttype\tunits\tstatus\nC3\tEEG\tuV\tgood\nT3-Ref\tSEEG\tmV\tbad\n"),
-        ("sub-1_task-a_eeg.json", b'{"SamplingFrequency": 32, "RecordingDuration": 4}'),
-        ("sub-1_task-a_events.tsv", b"onset\tduration\teventType\trecordingDuration\n1.0\t2.0\tsz\t4\n3\tn/a\tblink\t4\n"),
-        ("sub-1_task-a_eeg.csv_bi", b"# duration = 4.00 secs\nchannel,start_time,stop_time,label,confidence\nTERM,1.0,2.0,seiz,1.0\n"),
-        ("sub-1_task-a_eeg.tse", b"version = tse_v1.0.0\n\n0.0 1.0 bckg 1.0\n1.0 4.0 fnsz 1.0\n"),
-        ("chb01-summary.txt", f"File Name: {RECORDING}\nNumber of Seizures in File: 1\nSeizure Start Time: 1 seconds\nSeizure End Time: 2 seconds\n".encode()),
-        ("Seizures-list-PN00.txt", f"File name: {RECORDING}\nRegistration start time: 23.59.59\nSeizure start time: 00.00.01\nSeizure end time: 00.00.02\n".encode()),
+    series = ",".join(f"X{n}" for n in range(20))
+    summary = "Number of Seizures in File: 1\nSeizure Start Time: 1 seconds\nSeizure End Time: 2 seconds\n"
+    times = "Registration start time: 23.59.59\nSeizure start time: 00.00.01\nSeizure end time: 00.00.02\n"
+    texts = [
+        ("a.csv", table("time (s),Fp1,Cz,label\n", lambda n, a, b: f"{n / 100},{a},{b},{n // 20}")),
+        ("a.txt", table("% Units: mV\n% Interval: 4 ms\n", lambda n, a, b: f"{n % 16} {a} {b} {17 * 10**11 + 4 * n}")),
+        ("a.csv", table("C3;C4\nuV;uV\n", lambda n, a, b: f"{a};{b}".replace(".", ","))),
+        ("a.csv", table("TimeStamp,RAW_TP9,RAW_AF7,Elements\n", monitor_row)),
+        ("a.csv", table(f"{series},y\n", lambda n, *row: ",".join(map(str, [*row, n % 2])), 20)),
+        ("a.txt", table("", lambda n, a, b: str(a))),
+        ("a.tsv", table("", lambda n, a, b: f"{n / 250}\t{a}\t{b}")),
+        ("sub-1_channels.tsv", "name\ttype\tunits\tstatus\nC3\tEEG\tuV\tgood\nT3-Ref\tSEEG\tmV\tbad\n"),
+        ("sub-1_eeg.json", '{"SamplingFrequency": 32, "RecordingDuration": 4}'),
+        ("sub-1_events.tsv", "onset\tduration\teventType\trecordingDuration\n1.0\t2.0\tsz\t4\n3\tn/a\tblink\t4\n"),
+        ("sub-1_eeg.csv_bi", "# duration = 4.00 secs\nchannel,start_time,stop_time,label\nTERM,1.0,2.0,seiz\n"),
+        ("sub-1_eeg.tse", "version = tse_v1.0.0\n\n0.0 1.0 bckg 1.0\n1.0 4.0 fnsz 1.0\n"),
+        ("chb01-summary.txt", f"File Name: {RECORDING}\n{summary}"),
+        ("Seizures-list-PN00.txt", f"File name: {RECORDING}\n{times}"),
     ]
+    encoded = [(name, text.encode()) for name, text in texts]
+    return [*encoded, ("a.edf", edf()), ("a.edf", edf().replace(b"EDF+C", b"EDF+D"))]
 
 
 def mutated(content, rng, keep_length):

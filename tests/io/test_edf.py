@@ -1,3 +1,5 @@
+import re
+
 import edfio
 import numpy as np
 import pytest
@@ -99,3 +101,40 @@ def test_gaps_are_kept(tmp_path):
     recording = epinet.read(write_edf_with_gap(tmp_path / "d.edf", SAMPLES, 200, NAMES, at=4, resume=100))
     assert [(part.onset, part.duration) for part in recording.stretches] == [(0, 4), (100, 6)]
     np.testing.assert_allclose(recording.samples, SAMPLES, atol=0.02)
+
+
+@pytest.mark.parametrize("unit", ["�V".encode(), "ÂµV".encode(), b"?V", b"a.u."])
+def test_a_garbled_unit_is_quoted_and_read_as_microvolts(clean, unit):
+    with pytest.warns(EpinetWarning, match=re.escape(f"the unit {unit.decode()!r}")):
+        np.testing.assert_allclose(
+            epinet.read(patched(clean, 256 + 2 * 96, unit.ljust(8) * 2)).samples, SAMPLES, atol=0.02
+        )
+
+
+def test_the_header_tells_of_the_device(tmp_path):
+    signal = edfio.EdfSignal(
+        SAMPLES[0] / 1000,
+        200,
+        label="Cz",
+        physical_dimension="mV",
+        physical_range=(-1, 1),
+        digital_range=(-2000, 2000),
+        prefiltering="HP:0.1Hz",
+    )
+    edfio.Edf([signal]).write(tmp_path / "a.edf")
+    (read,) = epinet.read(tmp_path / "a.edf").signals
+    assert (read.stated_unit, read.resolution, read.prefiltering) == ("mV", 0.5, "HP:0.1Hz")
+
+
+def test_nihon_kohden_lists_without_a_nul_between_them(tmp_path):
+    path = write_edf(tmp_path / "a.edf", SAMPLES, 200, NAMES, annotations=[edfio.EdfAnnotation(2.5, None, "fit")])
+    path.write_bytes(path.read_bytes().replace(b"\x14\x14\0+2.5\x14fit\x14", b"\x14\x14+2.5\x14fit\x14\0"))
+    assert b"\x14\x14+2.5" in path.read_bytes()
+    assert epinet.read(path).annotations == ((2.5, 0, "fit"),)
+
+
+def test_a_slow_channel_is_left_out_and_named_if_asked_for(tmp_path):
+    recording = epinet.read(write_edf(tmp_path / "a.edf", [SAMPLES[0], SAMPLES[1, :10]], [200, 1], ["C3", "A1"]))
+    assert (recording.left_out, recording.samples.shape) == (["A1"], (1, 2000))
+    with pytest.raises(EpinetError, match=r"a\.edf: channel A1"):
+        next(recording.stream(recording.stretches[0], recording.pick(["A1"]), 200))

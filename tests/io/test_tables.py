@@ -43,6 +43,8 @@ TWO_CHANNELS = {
     "types row": CSV.replace("\n", "\nfloat,float\n", 1),
     "dashes under millivolts": (FRAME / 1000).add_suffix(" (mV)").to_csv(index=False).replace("\n", "\n-,-\n", 1),
     "named rows": FRAME.T.to_csv(header=False),
+    "named rows under their times": TIMED.T.to_csv(index_label="Time"),
+    "unit column": (FRAME / 1000).assign(unit="mV", fs=200).to_csv(index=False),
     "true minus": CSV.replace("-", "−"),
     "gzip": GZIPPED,
 }

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from epinet.errors import EpinetError
+from epinet.errors import EpinetError, warn
 from epinet.io import channels
 from epinet.io.formats.fields import check_matlab
 from epinet.io.kinds import beside, format_suffix
@@ -60,19 +60,37 @@ def _open(mne: Any, path: Path) -> Any:
         raise
 
 
-def _signals(inst: Any, length: int, states_types: bool) -> tuple[Signal, ...]:
-    kinds, info = inst.get_channel_types(), inst.info
+def _annotations(notes: Any, origin: float = 0.0) -> tuple[Annotation, ...]:
+    return tuple(
+        Annotation(float(note["onset"] - origin), float(np.nan_to_num(note["duration"])), str(note["description"]))
+        for note in notes
+    )
+
+
+def _kinds(inst: Any, suffix: str) -> list[str]:
+    """MNE's channel types, without its guesses: it calls Nihon Kohden's CZ, and a channel without a position, misc."""
+    units, kinds = getattr(inst, "_orig_units", None) or {}, []
+    for name, kind in zip(inst.ch_names, inst.get_channel_types(), strict=True):
+        is_placeless = suffix in (".vhdr", ".ahdr") and kind == "misc" and channels.microvolts_per(units.get(name, ""))
+        kinds.append("eeg" if is_placeless or (suffix == ".eeg" and kind != "stim") else kind)
+    return kinds
+
+
+def _signals(inst: Any, length: int, suffix: str) -> tuple[Signal, ...]:
+    kinds, info = _kinds(inst, suffix), inst.info
     # MNE calls a channel EEG unless it is told otherwise, so that type counts only where someone has set types.
-    states_types = states_types and not {"eeg", "stim"}.issuperset(kinds)
+    states_types = suffix == ".fif" and not {"eeg", "stim"}.issuperset(kinds)
     units, signals = getattr(inst, "_orig_units", None) or {}, []
     for name, kind in zip(inst.ch_names, kinds, strict=True):
         is_voltage, unit = kind in _VOLTAGE_KINDS, units.get(name, "")
+        is_default = kind == "eeg" and (not states_types or reason_in_name(name))
+        has_garbled_unit = suffix == ".vhdr" and kind == "misc" and channels.is_electrode(name)
         signal = Signal(
             name,
             float(info["sfreq"]),
             length,
             "µV" if is_voltage else "",
-            kind="" if kind == "eeg" and (not states_types or reason_in_name(name)) else kind,
+            kind="" if is_default or has_garbled_unit else kind,
             stated_unit=unit if channels.microvolts_per(unit) or not is_voltage else "V",
             prefiltering=f"HP:{info['highpass']:g}Hz LP:{info['lowpass']:g}Hz",
         )
@@ -80,15 +98,15 @@ def _signals(inst: Any, length: int, states_types: bool) -> tuple[Signal, ...]:
     return tuple(signals)
 
 
-def _draft(inst: Any, source: object, states_types: bool) -> Recording:
+def _draft(inst: Any, source: object, suffix: str) -> Recording:
     sfreq = float(inst.info["sfreq"])
     check_rate(source, sfreq)
-    scales = np.array([[1e6 if kind in _VOLTAGE_KINDS else 1.0] for kind in inst.get_channel_types()])
+    scales = np.array([[1e6 if kind in _VOLTAGE_KINDS else 1.0] for kind in _kinds(inst, suffix)])
     start = inst.info["meas_date"].replace(tzinfo=None) if inst.info["meas_date"] else None
     if not hasattr(inst, "n_times"):
         with _explained(source):
             epochs = draft(source, inst.get_data(verbose="error") * scales, sfreq)
-        return dataclasses.replace(epochs, signals=_signals(inst, epochs.signals[0].samples, states_types), start=start)
+        return dataclasses.replace(epochs, signals=_signals(inst, epochs.signals[0].samples, suffix), start=start)
     if not (length := int(inst.n_times)):
         raise EpinetError(f"{source}: holds no samples.")
 
@@ -96,13 +114,10 @@ def _draft(inst: Any, source: object, states_types: bool) -> Recording:
         with _explained(source):
             return inst.get_data(list(indices), start=first, stop=stop, verbose="error") * scales[list(indices)]
 
-    notes = tuple(
-        Annotation(float(note["onset"] - inst.first_time), float(note["duration"]), str(note["description"]))
-        for note in inst.annotations
-    )
+    notes = _annotations(inst.annotations, inst.first_time)
     may_hold_nan = inst.preload or inst.orig_format not in ("short", "int")
     span = Span(one_rate_reader(block, sfreq, len(scales)), 0.0, length / sfreq, may_hold_nan)
-    return Recording(str(source), _signals(inst, length, states_types), (span.at(0.0),), notes, start)
+    return Recording(str(source), _signals(inst, length, suffix), (span.at(0.0),), notes, start)
 
 
 def _with_pauses(recording: Recording, path: Path) -> Recording:
@@ -134,7 +149,15 @@ def read_with_mne(path: Path) -> Recording:
         check_matlab(path)
     with _explained(path):
         inst = _open(mne, path)
-    return _with_pauses(_draft(inst, path, states_types=format_suffix(path) == ".fif"), path)
+        recording = _draft(inst, path, format_suffix(path))
+        if format_suffix(path) == ".set" and any(note.text == "boundary" for note in recording.annotations):
+            # A boundary's duration is what was cut out, which a Raw shortens to fit the samples that are left.
+            cuts = [note for note in _annotations(mne.read_annotations(path)) if note.text == "boundary"]
+            others = [note for note in recording.annotations if note.text != "boundary"]
+            recording = dataclasses.replace(recording, annotations=tuple(sorted(cuts + others)))
+    if len(recording.stretches) > 1:
+        warn(f"{path}: is read as {len(recording.stretches):,} separate epochs, which no window spans.")
+    return _with_pauses(recording, path)
 
 
 def is_mne(candidate: object) -> bool:
@@ -145,4 +168,4 @@ def is_mne(candidate: object) -> bool:
 
 def from_mne(raw_or_epochs: Any, source: object = "The MNE object") -> Recording:
     """A Recording of an MNE Raw object, or of Epochs with a stretch for each."""
-    return settled(_draft(raw_or_epochs, source, states_types=True))
+    return settled(_draft(raw_or_epochs, source, ".fif"))

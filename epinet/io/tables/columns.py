@@ -8,9 +8,10 @@ import numpy as np
 from epinet.errors import EpinetError
 from epinet.io import behaviour, channels, statements
 from epinet.io.selection import reason_in_name
-from epinet.io.tables import text
+from epinet.io.tables import text, timing
 from epinet.io.tables.devices import Device, recognise
 from epinet.io.tables.grid import Grid
+from epinet.io.tables.sheets import column_key
 
 _INDEX_NAME = re.compile(r"|index|idx|i|n|no\.?|nr\.?|#|id|row|unnamed: 0|sample[ _]?(index|no\.?|number|#|s)?", re.I)
 _TIME_NAME = re.compile(
@@ -40,6 +41,7 @@ class Columns:
     counters: list[Column] = field(default_factory=list)
     texts: list[Column] = field(default_factory=list)
     device: Device | None = None
+    sfreq: float | None = None
 
 
 def _is_unit(cell: str) -> bool:
@@ -65,13 +67,25 @@ def _role(column: Column, is_leading: bool, has_header: bool) -> str:
         return "signals"
     if _TIME_NAME.fullmatch(column.name):
         return "clocks"
+    if (is_leading or not column.name) and timing.unix_unit(values) and behaviour.is_ramp(values):
+        return "clocks"
     if is_leading and behaviour.is_counter(values):
         return "counters"
-    finite = values[np.isfinite(values)]
-    if (is_leading or (not column.name and len(finite) and finite.min() > 1e9)) and behaviour.is_ramp(values):
-        is_index = has_header and _INDEX_NAME.fullmatch(column.name) and np.all(finite == finite.round())
+    if is_leading and behaviour.is_ramp(values):
+        is_index = has_header and _INDEX_NAME.fullmatch(column.name) and not np.any(values % 1 > 0)
         return "counters" if is_index else "clocks"
     return "signals"
+
+
+def stated_rate(heading: str, values: np.ndarray) -> float | None:
+    """The rate in a column such as `fs`, which repeats it in every row."""
+    rate = values.dtype != object and statements.rate_in_field(column_key(heading), float(values[0]))
+    return rate if rate and np.all(values == values[0]) else None
+
+
+def _names_channels(cells: np.ndarray) -> bool:
+    names = set(cells.tolist())
+    return 1 < len(names) < len(cells) and all(map(channels.is_electrode, names))
 
 
 def _judge_by_values(signals: list[Column]) -> None:
@@ -84,10 +98,10 @@ def _judge_by_values(signals: list[Column]) -> None:
         # `Channel 3` between live channels is a dead electrode, and keeps its place.
         is_dead = reason == behaviour.CONSTANT and channels.stem(column.name) in stems
         column.reason = "" if is_dead else reason
-    unknown = [c for c in varying if not (c.unit or channels.is_electrode(c.name) or channels.stem(c.name) in stems)]
-    spreads = [behaviour.typical_sd(column.values) for column in unknown]
-    for column, spread in zip(unknown, spreads, strict=True):
-        if 0 < spread < min(0.5, max(spreads) / 50) and np.nanmax(np.abs(column.values)) < 20:
+    spreads = [behaviour.typical_sd(column.values) for column in varying]
+    for column, spread in zip(varying, spreads, strict=True):
+        is_unknown = not (column.unit or channels.is_electrode(column.name) or channels.stem(column.name) in stems)
+        if is_unknown and 0 < spread < min(0.5, max(spreads) / 50) and np.nanmax(np.abs(column.values)) < 20:
             column.reason = "it is far smaller than the other columns, like an accelerometer"
 
 
@@ -99,6 +113,9 @@ def classify(grid: Grid, source: object) -> Columns:
         if column.values.dtype == object and (position in eeg or channels.is_electrode(column.name)):
             cell = next(filter(None, column.values[::-1]), "")
             raise EpinetError(f"{source}: column {column.name or position + 1} holds {cell[:40]!r}, not a number.")
+        if rate := stated_rate(column.name, column.values):
+            found.sfreq = rate
+            continue
         is_signal = column.values.dtype != object and (count == 1 or position in eeg)
         role = "signals" if is_signal else _role(column, not found.signals, bool(grid.header))
         if device and position not in eeg:
@@ -106,6 +123,15 @@ def classify(grid: Grid, source: object) -> Columns:
         getattr(found, role).append(column)
     if not found.signals:
         raise EpinetError(f"{source}: holds times or row numbers, but no signal.")
+    naming = next((column for column in found.texts if _names_channels(column.values)), None)
+    if naming and not any(channels.is_electrode(column.name) for column in found.signals) and len(found.signals) < 3:
+        raise EpinetError(
+            f"{source}: has a row for each value, with the channel's name beside it. Pivot it, so that each channel "
+            "has a column."
+        )
+    unit = next((c.values[0] for c in found.texts if statements.is_unit_key(column_key(c.name))), "")
+    for column in found.signals if channels.microvolts_per(unit) else ():
+        column.unit = column.unit or unit
     # Above a lone column, a line that names no electrode is a title.
     if count == 1 and not channels.is_electrode(found.signals[0].name):
         found.signals[0].name = ""

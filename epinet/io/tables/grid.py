@@ -195,10 +195,11 @@ def read_grid(content: str, source: object) -> Grid:
     is_numbered = bool(header and _is_numbering(header, sample))
     if header and is_numbered and all(text.is_number(cell) for cell in header if cell):
         header = None
-    if len(lines) - first == 1 or (header is None and width > max(WIDE, len(lines) - first)):
+    if len(lines) - first == 1 or width > max(WIDE, len(lines) - first):
         rows = [text.cells(line, delimiter) for line in lines[first:]]
-        names = {row[0] for row in rows if not text.is_value(row[0])}
-        if len(names) == len(rows) > 1 or (len(rows) == 1 and width > (WIDE if header else 1)):
+        names = [row[0] for row in rows if not text.is_value(row[0])]
+        is_named = len(set(names)) == len(rows) > 1 and (header is None or 2 * _electrodes(names) > len(names))
+        if is_named or (len(rows) == 1 and width > (WIDE if header else 1)):
             return _turned(rows, [n for n, _ in numbered[first:]], titles, source)
     if not is_numbered and any(text.is_number(c) for c, n in zip(units or header or (), numeric, strict=False) if n):
         warn(

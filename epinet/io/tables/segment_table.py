@@ -1,5 +1,6 @@
 """Tables with a segment in each row."""
 
+import itertools
 import re
 import warnings
 from collections import defaultdict
@@ -11,13 +12,14 @@ import numpy as np
 from epinet.errors import EpinetError, EpinetWarning
 from epinet.io import behaviour, channels, statements
 from epinet.io.tables import text
+from epinet.io.tables.columns import stated_rate
 from epinet.io.tables.grid import Grid
 from epinet.io.tables.sheets import column_key
 from epinet.io.tables.workbooks import grid_of
 from epinet.io.trials import LABEL_KEYS, SHORTEST_TRIAL, Trials
 
 _MOST_CLASSES = 10
-_CHANNEL_STEM = re.compile(r"(e|eeg|ch|chan|channel|exgchannel|electrode)?")
+_CHANNEL_STEM = re.compile(r"(e|eeg|ch|chan|channel|exgchannel|electrode|g|grid)")
 
 
 def _is_labels(column: np.ndarray, neighbour: np.ndarray) -> bool:
@@ -50,6 +52,12 @@ def _series(header: list[str]) -> dict[str, list[int]]:
     return series if is_whole else {}
 
 
+def may_number_samples(header: list[str]) -> bool:
+    """Whether the headings are one series, such as X1, X2…, that does not call itself channels."""
+    stems = list(_series(header))
+    return len(stems) == 1 and not _CHANNEL_STEM.fullmatch(column_key(stems[0]))
+
+
 def trials_in(grid: Grid, label_keys: Sequence[str] = LABEL_KEYS) -> Trials | None:
     """The table's rows as trials, or None if time runs down its columns."""
     columns = grid.body.columns
@@ -63,10 +71,10 @@ def trials_in(grid: Grid, label_keys: Sequence[str] = LABEL_KEYS) -> Trials | No
     stem, first = next(iter(series.items()))
     axis = behaviour.time_axis(np.stack([columns[position][:512] for position in first], axis=1))
     if labels is None:
-        is_trials = axis == 1 and bool(grid.header)
+        is_trials = axis == 1 and may_number_samples(grid.header or [])
     elif axis is None:
         # Noise runs either way. A label for each sample would seldom change, and stand beside channels' names.
-        may_be_channels = not grid.header or len(series) > 1 or (stem and _CHANNEL_STEM.fullmatch(column_key(stem)))
+        may_be_channels = not may_number_samples(grid.header or [])
         is_trials = bool(np.mean(labels[1:] != labels[:-1]) > 0.2 or not may_be_channels or len(first) > len(labels))
     else:
         is_trials = axis == 1
@@ -77,7 +85,8 @@ def trials_in(grid: Grid, label_keys: Sequence[str] = LABEL_KEYS) -> Trials | No
     unit, scale = statements.unit_in_titles(grid.titles)
     values = np.stack([np.stack([columns[position] for position in own], axis=1) for own in series.values()], axis=1)
     names = list(series) if len(series) > 1 or channels.is_electrode(stem) else None
-    return Trials(values * scale, further, statements.rate_in_titles(grid.titles), names, "µV" if unit else "")
+    rates = [statements.rate_in_titles(grid.titles), *itertools.starmap(stated_rate, further.items())]
+    return Trials(values * scale, further, next(filter(None, rates), None), names, "µV" if unit else "")
 
 
 def read_table_trials(path: Path, label_keys: Sequence[str]) -> Trials | None:

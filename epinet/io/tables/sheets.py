@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, time
 from pathlib import Path
@@ -16,6 +17,7 @@ from epinet.io.tables import text
 
 Rows = list[tuple[int, list[str]]]
 _HEADER_WITHIN = 50
+_MOST_CELLS = 20_000_000
 
 
 def column_key(name: str) -> str:
@@ -62,12 +64,15 @@ def _delimited(path: Path) -> Iterator[Rows]:
 
 def _frame(path: Path, header: list[str], rows: Rows) -> pd.DataFrame:
     named = [name for name in header if name]
-    if repeated := {name for name in named if named.count(name) > 1}:
+    if len(header) * len(rows) > _MOST_CELLS:
+        raise EpinetError(f"{path}: has {len(rows):,} rows under {len(header):,} headings, which is too many cells.")
+    if repeated := {name for name, count in Counter(named).items() if count > 1}:
         raise EpinetError(f"{path}: has more than one column named {listing(sorted(repeated))}. Keep one.")
-    cells, numbers = [], []
+    cells, numbers, keys = [], [], list(map(column_key, header))
     for number, row in rows:
         is_comment = bool(row) and row[0].startswith("#") and not any(row[1:])
-        if not any(row) or is_comment or list(map(column_key, row)) == list(map(column_key, header)):
+        is_header = len(row) == len(keys) and all(column_key(cell) == key for cell, key in zip(row, keys, strict=True))
+        if not any(row) or is_comment or is_header:
             continue
         if any(row[len(header) :]):
             raise EpinetError(

@@ -15,7 +15,7 @@ from epinet.io.signals import Annotation, Signal, part_of
 from epinet.io.tables import text, timing
 from epinet.io.tables.columns import Column, Columns, classify
 from epinet.io.tables.grid import WIDE, Grid, read_grid
-from epinet.io.tables.segment_table import trials_in
+from epinet.io.tables.segment_table import may_number_samples, trials_in
 from epinet.io.tables.timing import Timing
 from epinet.io.tables.workbooks import grid_of
 from epinet.io.trials import check_orientation
@@ -37,25 +37,28 @@ def _event_rows(grid: Grid, columns: Columns, eeg: list[Column]) -> dict[int, st
         if 2 * np.sum(filled & has_samples) < has_samples.sum():
             for row in np.flatnonzero(filled & ~has_samples).tolist():
                 events[row] = column.values[row] if column.values.dtype == object else events.get(row, "")
-    return events
+    # A lone row between samples is an event or a lost sample, and the clock will show which.
+    is_lone = has_samples[:-2] & ~has_samples[1:-1] & has_samples[2:] if eeg and columns.clocks else []
+    return dict.fromkeys((np.flatnonzero(is_lone) + 1).tolist(), "") | events
 
 
 def _clock_timing(clock: Column, known: float | None, likely: Sequence[float], source: object) -> Timing | None:
     is_text = clock.values.dtype == object
     times = timing.clock_seconds(clock.values) if is_text else clock.values
     unit = 1.0 if is_text else statements.seconds_per(clock.unit) or timing.unix_unit(times)
+    times = (times - times[np.isfinite(times)][:1].sum()) * (unit or 1.0)
     if not (step := timing.typical_step(times)):
         return None
-    if unit and step * unit > 1 / _SLOWEST_HZ:
+    if unit and step > 1 / _SLOWEST_HZ:
         raise EpinetError(
-            f"{source}: its time column shows one row every {step * unit:.3g} s, so it holds no raw EEG. Export "
+            f"{source}: its time column shows one row every {step:.3g} s, so it holds no raw EEG. Export "
             "every sample (in Mind Monitor, set the recording interval to Constant)."
         )
     # Without a unit, only seconds that give an EEG rate are believed; other times still show the gaps.
     if not unit and not timing.PLAUSIBLE_SFREQ[0] <= 1 / step <= timing.PLAUSIBLE_SFREQ[1]:
         found = timing.timing_of(times / step / known, [known]) if known else None
         return replace(found, sfreq=known) if found and known else None
-    return timing.timing_of((times - times[np.isfinite(times)][0]) * (unit or 1.0), likely)
+    return timing.timing_of(times, likely)
 
 
 def _counter_timing(counter: Column, sfreq: float | None, source: object) -> Timing | None:
@@ -75,7 +78,8 @@ def _timing(
 ) -> tuple[float | None, list[tuple[int, float]]]:
     """The rate, and the first row and onset of each part without gaps."""
     known, rates = stated or given, columns.device.rates if columns.device else ()
-    timings = ((clock, _clock_timing(clock, known, [known] if known else rates, source)) for clock in columns.clocks)
+    clocks = sorted(columns.clocks, key=lambda clock: clock.values.dtype == object)
+    timings = ((clock, _clock_timing(clock, known, [known] if known else rates, source)) for clock in clocks)
     clock, found = next(((clock, found) for clock, found in timings if found), (None, None))
     if not (clock and found):
         known = known or (rates[0] if len(rates) == 1 else None)
@@ -101,9 +105,10 @@ def _in_parts(recording: Recording, parts: list[tuple[int, float]], notes: dict[
         stretches.append(replace(part_of(whole, first / sfreq, stop / sfreq), onset=max(onset, end)))
         end = stretches[-1].onset + stretches[-1].duration
     if len(parts) > 1:
+        missing = round(end - whole.duration, 6)
         warn(
             f"{recording.source}: its times jump, first after {stretches[0].duration:g} s, so it is read in "
-            f"{len(parts):,} parts that no window spans; {max(0, round(end - whole.duration, 6)):g} s are missing."
+            f"{len(parts):,} parts that no window spans{f'; {missing:g} s are missing' if missing > 0 else ''}."
         )
     firsts = np.array([first for first, _ in parts])
     within = {row: int(firsts.searchsorted(row, "right")) - 1 for row in notes}
@@ -135,9 +140,9 @@ def _build(grid: Grid, source: object, sfreq: float | None, names: Sequence[str]
     for column in [*columns.signals, *columns.clocks, *columns.counters]:
         column.values = column.values[kept]
     values = np.stack([column.values * (channels.microvolts_per(column.unit) or scale) for column in columns.signals])
-    if eeg and not (names or columns.device or any(channels.is_electrode(column.name) for column in eeg)):
-        check_orientation(source, [column.values for column in eeg], _FIX, is_named=bool(grid.header))
-    rate, parts = _timing(columns, statements.rate_in_titles(grid.titles), sfreq, source)
+    if eeg and not (names or columns.device) and (not grid.header or may_number_samples(grid.header)):
+        check_orientation(source, [column.values for column in eeg], _FIX)
+    rate, parts = _timing(columns, statements.rate_in_titles(grid.titles) or columns.sfreq, sfreq, source)
     if columns.counters and len(parts) == 1 and (counted := _counter_timing(columns.counters[0], rate, source)):
         parts = parts if columns.clocks else counted.parts
     recording = draft(source, values, rate)

@@ -76,7 +76,10 @@ def _even_step(steps: np.ndarray) -> float:
     step = float(np.median(steps))
     is_early = (steps < 0.45 * step) & (steps > -10 * step)
     is_even = step > 0 and np.mean(np.abs(steps - step) <= 0.35 * step) >= 0.9 and not is_early.any()
-    return step if is_even else 0.0
+    # Rows that arrive in bursts are stamped evenly too, but most of the time passes between the bursts.
+    waits = steps[steps > 1.75 * step]
+    is_bursty = len(waits) > 1 and waits.sum() > step * len(steps) < _SHORTEST_PAUSE_S * len(waits)
+    return step if is_even and not is_bursty else 0.0
 
 
 def _breaks(seconds: np.ndarray, step: float) -> list[int]:
@@ -88,6 +91,8 @@ def _breaks(seconds: np.ndarray, step: float) -> list[int]:
     waits = steps[(steps > 3 * step) & (steps < _LONGEST_BURST_S)]
     is_bursty = len(waits) > 2 and waits.sum() > 0.5 * step * len(steps)
     least = max(_SHORTEST_PAUSE_S, 10 * step, 2.5 * np.median(waits) if is_bursty else 0)
+    if np.all(steps == steps.round()):  # Stamps in whole seconds.
+        least = max(least, _LONGEST_BURST_S)
     reach = max(1, round(min(len(seconds), _CATCH_UP_S / step)))
     delay = pd.Series(seconds - step * np.arange(len(seconds)))
     before = delay.rolling(reach, min_periods=1).min().to_numpy()[:-1]
@@ -120,7 +125,7 @@ def timing_of(seconds: np.ndarray, likely: Sequence[float] = ()) -> Timing | Non
         rows = [np.arange(len(run)) - (len(run) - 1) / 2 for run in runs]
         slope = sum(row @ run for row, run in zip(rows, runs, strict=True)) / sum(row @ row for row in rows)
         rate = float(1 / slope) if slope > 1e-9 else rate
-    slack = tolerance if is_even else np.clip(tolerance, 0.01 * rate, 0.05 * rate)
+    slack = tolerance if is_even else np.clip(tolerance, (0.03 if likely else 0.01) * rate, 0.05 * rate)
     nearest = (min(rates, key=lambda usual: abs(usual - rate)) for rates in (likely, _USUAL_RATES) if rates)
     sfreq = next((usual for usual in nearest if abs(usual - rate) <= slack), _rounded(rate, tolerance))
     parts = [(0, 0.0)]

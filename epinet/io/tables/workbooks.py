@@ -64,6 +64,8 @@ def _parquet_grid(path: Path) -> Grid:
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             check_size(path, 8 * file.metadata.num_rows * file.metadata.num_columns, path.stat().st_size)
+            stated = (file.schema_arrow.metadata or {}).items()
+            titles = "\n".join((b"%s: %s" % pair).decode("utf-8", "replace") for pair in stated if pair[0] != b"pandas")
             frame = file.read().to_pandas(ignore_metadata=True)
     except (pyarrow.ArrowException, ValueError, OSError) as error:
         raise EpinetError(f"{path}: is not a Parquet file, or is damaged ({error}).") from error
@@ -74,7 +76,9 @@ def _parquet_grid(path: Path) -> Grid:
     order = sorted(range(len(names)), key=lambda index: bool(names[index]))
     header = [names[index] for index in order]
     is_numbered = list(filter(None, header)) == [str(n) for n in range(sum(map(bool, header)))]
-    return Grid(Body([_parquet_column(frame.iloc[:, index]) for index in order]), None if is_numbered else header)
+    return Grid(
+        Body([_parquet_column(frame.iloc[:, index]) for index in order]), None if is_numbered else header, titles=titles
+    )
 
 
 def grid_of(path: Path) -> Grid:
