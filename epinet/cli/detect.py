@@ -43,7 +43,9 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     parser.add_argument(
         "--timeline", type=Path, metavar="timeline.png", help="also draw the scores; for a folder, a folder"
     )
-    parser.add_argument("--threshold", type=float, default=0.5, help="on the smoothed seizure probability (0.5)")
+    parser.add_argument(
+        "--threshold", type=float, help="on the smoothed seizure probability (the model's own, else 0.5)"
+    )
     parser.add_argument("--hop", type=float, metavar="S", help="seconds between windows (a quarter of the window)")
     parser.add_argument("--min-duration", type=float, metavar="S", help="the shortest event, in seconds (10)")
     parser.add_argument("--smooth", type=int, metavar="N", help="an odd number of windows to average (3)")
@@ -53,7 +55,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
 
     from epinet.inference.checkpoint import load_model
     from epinet.inference.detection import detect_recording, save_timeline
-    from epinet.inference.detector import Detector
+    from epinet.inference.detector import Detector, threshold_for
     from epinet.inference.prediction import read_for
     from epinet.io.annotations.events import write_events
 
@@ -76,7 +78,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
             continue
         write_events(out, events, recording.duration, recording.start)
         if timeline:
-            save_timeline(timeline, recording, scores, events, args.threshold)
+            save_timeline(timeline, recording, scores, events, threshold_for(model, args.threshold))
         terminal.say(
             f"{path}: {len(events)} seizure{'s' * (len(events) != 1)} in {recording.duration:,.0f} s. Wrote {out}"
         )

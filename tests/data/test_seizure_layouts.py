@@ -141,7 +141,7 @@ def test_exclude_takes_a_person_a_folder_or_a_file_with_its_problems(tmp_path, n
 def test_exclude_serves_every_data_set():
     small = "data=demo", "data.subjects=6", "data.records=1", "data.samples=512"
     first, *rest = segments_of(*small).table["subject"]
-    assert segments_of(*small, f"++data.exclude=[{first}]").table["subject"].tolist() == rest
+    assert segments_of(*small, f"data.exclude=[{first}]").table["subject"].tolist() == rest
 
 
 @pytest.mark.filterwarnings("error::epinet.EpinetWarning")

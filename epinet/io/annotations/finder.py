@@ -9,12 +9,11 @@ from pathlib import Path
 from epinet.errors import EpinetError, listing, warn
 from epinet.io.annotations import names
 from epinet.io.annotations.events import Annotated, Event, events_file_for
-from epinet.io.annotations.lists import ListEntry, name_key, read_list
+from epinet.io.annotations.lists import ListEntry, entry_for, read_list
 from epinet.io.annotations.marks import Mark, seizures_in
 from epinet.io.annotations.tables import WORDS_OPTION, read_events
 from epinet.io.annotations.timeline import across_pauses, onsets_of, within
 from epinet.io.annotations.vocabulary import BUILT_IN, Vocabulary, mentions_a_seizure
-from epinet.io.kinds import bare_name
 from epinet.io.limits import is_litter
 from epinet.io.recording import Recording
 from epinet.io.sidecars import inherited
@@ -66,11 +65,11 @@ class SeizureFinder:
         return self._folder(path.parent).lists or self._folder(Path(os.path.abspath(path)).parent.parent).lists
 
     def listings_of(self, path: Path) -> list[ListEntry]:
-        key, person = name_key(bare_name(path)), names.person_in(path.name)
+        person = names.person_in(path.name)
         # In a folder of several people, a damaged list concerns its own person only.
         own = [file for file in self.lists_near(path) if person and person.casefold() in file.name.casefold()]
         for files in (own, self.lists_near(path)):
-            if found := [self.read_list(file)[key] for file in files if key in self.read_list(file)]:
+            if found := [entry for file in files if (entry := entry_for(path, file, self.read_list(file)))]:
                 return found
         return []
 
@@ -82,7 +81,7 @@ class SeizureFinder:
         if names.annotation_kind(source) != "list":
             annotated = read_events(source, self.vocabulary, recording.start if recording else None)
             return across_pauses(annotated, path, recording) if recording else annotated
-        if not (listed := self.read_list(source).get(name_key(bare_name(path)))):
+        if not (listed := entry_for(path, source, self.read_list(source))):
             raise EpinetError(f"{source}: does not list {path.name}. Add it, with `Number of Seizures in File: 0`.")
         return listed.annotated(recording)
 

@@ -26,6 +26,8 @@ _SECONDS = re.compile(r"(\d{1,7}(?:\.\d+|,\d\d?)?) ?(s|secs?|seconds?)?\.?", re.
 # Siena's slips of an hour or more, as (recording, field, as listed): as meant. PN00-3 would end 32 minutes after
 # its recording, and that patient's other seizures last about a minute. PN14-3's EDF header has the right start.
 _ERRATA = {("pn00-3", "end", "19.29.29"): "18.29.29", ("pn14-3", "first", "16.17.45"): "19.17.45"}
+# This one summary lists only the recordings that have seizures.
+_ONLY_SEIZURES = "chb24"
 
 
 def name_key(name: str) -> str:
@@ -145,3 +147,10 @@ def read_list(path: Path) -> dict[str, ListEntry]:
     if not recordings:
         raise EpinetError(f"{path}: has no line `File name: …`, so it lists no recording. Copy it again.")
     return recordings
+
+
+def entry_for(recording: Path, file: Path, entries: dict[str, ListEntry]) -> ListEntry | None:
+    key = name_key(bare_name(recording))
+    if key not in entries and key.startswith(_ONLY_SEIZURES) and file.name.lower().startswith(_ONLY_SEIZURES):
+        return ListEntry(file, recording.name)
+    return entries.get(key)

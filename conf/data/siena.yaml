@@ -1,0 +1,14 @@
+defaults:
+  - /_data
+  - _self_
+
+_target_: epinet.data.corpora.SienaDataModule
+name: siena
+people: null # a list of people, or `all`; without a root, they are downloaded
+only_seizure_files: null # true leaves out the recordings without a seizure
+# The same for all three corpora, so that a model moves between them.
+montage: bipolar
+channels: common
+resample: 256
+highpass: 0.5
+notch: [50, 60]
