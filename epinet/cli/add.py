@@ -19,7 +19,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from epinet.inference.checkpoint import load_model
     from epinet.inference.prediction import add_recording, read_for
 
-    model, files = load_model(args.model), recordings_in(args.inputs)
+    model, files = load_model(args.model, trust_code=args.trust_code), recordings_in(args.inputs)
     refuse_overwriting([args.out], files, "checkpoint")
     recordings = (read_for(model, path, args.sfreq, args.names) for path in files)
     added = sum(add_recording(model, recording, args.label, args.channel) for recording in recordings)

@@ -21,6 +21,11 @@ _EXAMINED_BYTES = 1 << 24
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", type=Path, help="a model.ckpt, or the run folder that holds one")
+    parser.add_argument(
+        "--trust-code",
+        action="store_true",
+        help="allow a model=custom checkpoint to import and run the network that it names",
+    )
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:

@@ -24,7 +24,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from epinet.inference.prediction import predict_recording, read_for
     from epinet.storage import csv_text, write_csv
 
-    model, files = load_model(args.model), recordings_in(args.inputs)
+    model, files = load_model(args.model, trust_code=args.trust_code), recordings_in(args.inputs)
     if args.out:
         refuse_overwriting([args.out], files, "predictions")
     tables, problems = [], []

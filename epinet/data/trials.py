@@ -22,7 +22,7 @@ from epinet.io.trials import LABEL_KEYS, SUBJECT_KEYS, Trials
 _UCI_ID = re.compile(r"X\d+\.V\d+.*")
 
 
-def as_text(value: object) -> str:
+def as_text(value: Any) -> str:
     """A label or group as text: 1.0 gives `1`, and a missing one is empty."""
     if isinstance(value, bytes):
         return value.decode("latin-1").strip()

@@ -33,7 +33,7 @@ def is_ramp(values: np.ndarray) -> bool:
     steps = np.diff(values)
     if np.all(steps >= 0):
         return bool(np.mean(steps > 0) > 0.25 or np.sum(steps > 0) > 8)
-    return len(values) >= _FEWEST_SAMPLES and np.mean(steps < 0) < 0.05 and -steps.min() < np.ptp(values) / 20
+    return len(values) >= _FEWEST_SAMPLES and bool(np.mean(steps < 0) < 0.05 and -steps.min() < np.ptp(values) / 20)
 
 
 def reason_in_values(values: np.ndarray) -> str:

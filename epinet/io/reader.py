@@ -15,6 +15,7 @@ from epinet.io.formats.edf import read_edf
 from epinet.io.formats.mne_formats import read_with_mne
 from epinet.io.kinds import EDF_SUFFIXES, SUFFIXES, bare_name, format_suffix
 from epinet.io.recording import Recording, check_rate, settled
+from epinet.io.selection import select_quietly
 from epinet.io.tables.signal_table import read_table_file
 
 __all__ = [
@@ -48,7 +49,8 @@ def _named(recording: Recording, names: Sequence[str]) -> Recording:
     signals = list(recording.signals)
     if not all(channels.is_unnamed(signal.name) for signal in signals):
         own = [signal.name for signal in signals]
-        if [key for key in channels.keys(own) if key in channels.keys(names)] != channels.keys(names):
+        eeg = [signal.name for signal in select_quietly(signals) if signal.is_eeg]
+        if channels.keys(names) not in (channels.keys(own), channels.keys(eeg)):
             warn(f"{recording.source}: names its channels {listing(own)}, which is used instead of the names given.")
         return recording
     indices = [index for index, signal in enumerate(signals) if signal.is_eeg or len(names) == len(signals)]

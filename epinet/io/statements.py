@@ -27,7 +27,8 @@ def _statement(key: str, unit: str) -> re.Pattern[str]:
 _STATED_RATE = _statement(rf"{_RATE}|sampling(?=:)", "k?hz|sps")
 _TERSE_RATE = _statement(r"(?m:^)\W{0,3}(?:rate|frequency)", "k?hz|sps")
 _BARE_RATE = re.compile(
-    rf"(?:(?:sampled|recorded|digiti[sz]ed) at|^\W{{0,3}}) ?{_NUMBER} ?(?P<after>k?hz|sps|samples(?:/| per )s(?:ec(?:ond)?)?)(?P<before>)\W{{0,99}}$",
+    rf"(?:(?:sampled|recorded|digiti[sz]ed) at|^\W{{0,3}}) ?{_NUMBER} ?"
+    rf"(?P<after>k?hz|sps|samples(?:/| per )s(?:ec(?:ond)?)?)(?P<before>)\W{{0,99}}$",
     re.I | re.M,
 )
 _STATED_INTERVAL = _statement(_INTERVAL, _TIME_UNIT)

@@ -144,7 +144,7 @@ def _fieldtrip(path: Path, fields: Fields, sfreq: float | None) -> Recording | N
     parts = [draft(path, np.atleast_2d(trial), rate, names, _unit(path, fields)) for trial in trials]
     lengths = np.array([part.signals[0].samples for part in parts])
     firsts = np.cumsum(lengths) - lengths
-    if _is_numbers(stated := found.get("sampleinfo")) and stated.size == 2 * len(parts):
+    if _is_numbers(stated := found.get("sampleinfo", 0)) and stated.size == 2 * len(parts):
         stated = stated.reshape(-1, 2)[:, 0].astype(float)
         firsts = stated - stated[0] if np.all(np.diff(stated) >= lengths[:-1]) else firsts
     if len(parts) > 1:
