@@ -3,46 +3,40 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.stats import poisson
 
+from epinet.data.copies import copied_pairs
 from epinet.data.links import LINKED_R, components, correlated_pairs
 from epinet.data.segments import Segments
-from epinet.data.splits import group_names, strictest_level
+from epinet.data.splits import group_names
 from epinet.errors import listing
-from epinet.evaluation.confounds import find_confounds
-from epinet.evaluation.copies import Copy, find_copies
-from epinet.features.conditioning import FLAT
+from epinet.evaluation.confounds import LEAST_UNITS, find_confounds, labelled_units
+from epinet.evaluation.device import HEADER_FIXES, Trait, device_traits, strongest_difference
+from epinet.evaluation.signal_facts import signal_facts
 
 _SHIFTS = 3
-_FLAT_SHARE, _CLIPPED_SHARE, _CLIPPED_SAMPLES = 0.1, 0.005, 10
-_CHECKED_VALUES = 1 << 23
 _IMBALANCED = 2
 
 
 class Check(NamedTuple):
-    """`advice` is empty where nothing was found."""
+    """`advice` is empty where nothing was found, and `is_made` is false where the data does not allow the check."""
 
     topic: str
     text: str
     advice: str = ""
-
-
-def _copy_text(copy: Copy, segments: Segments) -> str:
-    how = [
-        f"r = {copy.r:.3f}",
-        *(["inverted"] if copy.r < 0 else []),
-        *([f"shifted by {copy.shift}"] if copy.shift else []),
-    ]
-    return f"{segments.records.index[copy.first]}/{segments.records.index[copy.second]} ({', '.join(how)})"
+    is_made: bool = True
 
 
 def _duplicates(segments: Segments) -> Check:
-    if not (copies := find_copies(segments.probes, segments.probe_lengths)):
+    texts, names = [], segments.records.index
+    for first, second, r, shift_s in copied_pairs(segments).itertuples(index=False):
+        shifted = f", shifted by {shift_s:.2f} s" if abs(shift_s) * segments.sfreq >= 0.5 else ""
+        texts.append(f"{names[first]}/{names[second]} (r = {r:.3f}{', inverted' if r < 0 else ''}{shifted})")
+    if not texts:
         return Check("Duplicates", "none.")
-    advice = "Remove one record of each duplicate pair."
-    if any(copy.shift for copy in copies):
-        advice += " No split keeps shifted copies together unless they share a subject."
-    return Check("Duplicates", listing((_copy_text(copy, segments) for copy in copies), 50) + ".", advice)
+    advice = "Remove one record of each duplicate pair. Until then, the linked and subject splits keep them together."
+    return Check("Duplicates", listing(texts, 50) + ".", advice)
 
 
 def _links(segments: Segments) -> Check:
@@ -78,28 +72,10 @@ def _links(segments: Segments) -> Check:
     return Check("Links", text, advice if len(pairs) > poisson.ppf(0.999, np.mean(by_chance)) else "")
 
 
-def _signal_quality(segments: Segments) -> list[Check]:
-    flat: list[str] = []
-    clipped: list[str] = []
-    for record, rows in segments.table.groupby("record", sort=False).indices.items():
-        windows = segments.windows[rows[:: 1 + len(rows) * segments.windows[0].size // _CHECKED_VALUES]]
-        is_flat = (np.ptp(windows, axis=2) < FLAT).mean(0) >= _FLAT_SHARE
-        at_rail = np.maximum(
-            *((windows == edge((0, 2), keepdims=True)).sum((0, 2)) for edge in (windows.max, windows.min))
-        )
-        is_clipped = ~is_flat & (at_rail >= max(_CLIPPED_SAMPLES, _CLIPPED_SHARE * windows[:, 0].size))
-        for found, marked in ((flat, is_flat), (clipped, is_clipped)):
-            if marked.any():
-                names = listing(np.array(segments.channels)[marked], 4)
-                found.append(f"{record} ({names})" if len(segments.channels) > 1 else str(record))
-    return [
-        Check(
-            f"{kind} channels",
-            f"{listing(found, 20) or 'none'}.",
-            f"Look at the {kind.lower()} channels." if found else "",
-        )
-        for kind, found in (("Flat", flat), ("Clipped", clipped))
-    ]
+def _signal_quality(kind: str, channels: pd.Series, are_named: bool) -> Check:
+    found = [f"{record} ({listing(names, 4)})" if are_named else record for record, names in channels.items() if names]
+    advice = f"Look at the {kind} channels." if found else ""
+    return Check(f"{kind.capitalize()} channels", f"{listing(found, 20) or 'none'}.", advice)
 
 
 def _balance(segments: Segments) -> Check:
@@ -107,30 +83,56 @@ def _balance(segments: Segments) -> Check:
     text = ", ".join(f"{name} {count:,}" for name, count in counts.items()) + " windows."
     advice = (
         f"The classes are imbalanced: always answering {counts.idxmax()} gives {counts.max() / counts.sum():.0%}, "
-        "so read the balanced accuracy."
+        "so read the balanced accuracy and AUPRC."
     )
     return Check("Class balance", text, advice if counts.max() > _IMBALANCED * counts.min() else "")
 
 
-def _metadata(segments: Segments) -> Check:
-    if not (found := find_confounds(segments, group_names(segments, strictest_level(segments)))):
-        return Check("Metadata", f"nothing predicts the label (checked: {listing(segments.records.columns, 20)}).")
-    text = "; ".join(
-        f"{one.name} predicts {one.accuracy:.0%} of the labels (guessing: {one.baseline:.0%}; p = {one.p:.2g})"
-        for one in found
-    )
-    advice = (
-        f"A model may learn {listing(one.name for one in found)} instead of the EEG's class. No split removes "
-        "this: state it beside every figure."
-    )
-    return Check("Metadata", text + ".", advice)
+def _units(segments: Segments) -> pd.DataFrame:
+    """By the strictest grouping that leaves something to compare, as a single patient's records do not by subject."""
+    for level in ("subject", "linked", "record")[0 if segments.has_subjects else 1 :]:
+        units = labelled_units(segments, group_names(segments, level))
+        if units["group"].nunique() >= LEAST_UNITS:
+            break
+    return units
+
+
+def _device(trait: Trait, segments: Segments, units: pd.DataFrame) -> Check:
+    if not trait.measures:
+        return Check(trait.topic, f"needs {trait.needs}.", is_made=False)
+    if (found := strongest_difference(trait, segments.task, units)) is None:
+        return Check(trait.topic, trait.all_clear)
+    if trait.removed_by:
+        return Check(trait.topic, f"{found}, but {trait.removed_by} removes it.")
+    return Check(trait.topic, f"{found}.", trait.advice)
+
+
+def _metadata(segments: Segments, units: pd.DataFrame) -> Check:
+    # Many programs fit an EDF's resolution to each file's amplitude, so it is judged with the device's traits.
+    records = segments.records.drop(columns="resolution", errors="ignore")
+    if not (found := find_confounds(records, units, HEADER_FIXES)):
+        return Check("Metadata", f"no column predicts the label (checked: {listing(records.columns, 20)}).")
+    advice = [HEADER_FIXES[one.name] for one in found if one.name in HEADER_FIXES]
+    if others := [one.name for one in found if one.name not in HEADER_FIXES]:
+        advice.append(
+            f"A model may learn {listing(others)} instead of the EEG's class. No split removes this: state it beside "
+            "every result."
+        )
+    return Check("Metadata", "; ".join(map(str, found)) + ".", " ".join(advice))
 
 
 def audit(segments: Segments) -> list[Check]:
+    facts, units = signal_facts(segments), _units(segments)
+    confounds = [
+        *(_device(trait, segments, units) for trait in device_traits(segments, facts)),
+        _metadata(segments, units),
+    ]
+    if units["unit"].nunique() < LEAST_UNITS:
+        confounds = [Check(check.topic, f"needs {LEAST_UNITS} records or more.", is_made=False) for check in confounds]
     return [
         _duplicates(segments),
         _links(segments),
-        *_signal_quality(segments),
+        *(_signal_quality(kind, facts[kind], len(segments.channels) > 1) for kind in ("flat", "clipped")),
         _balance(segments),
-        _metadata(segments),
+        *confounds,
     ]

@@ -1,7 +1,7 @@
 """Finds metadata that tells the label without any EEG."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ import pandas as pd
 
 from epinet.data.segments import Segments
 
-_PERMUTATIONS = 3000
-_SIGNIFICANCE = 0.01
+SIGNIFICANCE = 0.01
+LEAST_UNITS = 4
+_PERMUTATIONS, _ENOUGH_AS_GOOD = 3000, 50
 _LEAST_GAIN = 0.05
 _FEW_VALUES = 6
 _DATE_AND_TIME = re.compile(r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4})[ T]+(\d{1,2}):\d\d.*")
@@ -21,6 +22,11 @@ class Confound(NamedTuple):
     accuracy: float
     baseline: float
     p: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name} predicts {self.accuracy:.0%} of the labels (guessing: {self.baseline:.0%}; p = {self.p:.2g})"
+        )
 
 
 def _candidates(records: pd.DataFrame) -> dict[str, pd.Series]:
@@ -34,35 +40,56 @@ def _candidates(records: pd.DataFrame) -> dict[str, pd.Series]:
     return {name: column for name, column in columns.items() if column.nunique() > 1}
 
 
-def _best_rule(values: pd.Series, classes: int) -> Callable[[np.ndarray], int]:
-    """Gives how many labels the best rule on these values gets right: one cut for numbers, else a class a value."""
-    numbers = pd.to_numeric(values.str.replace(",", "."), errors="coerce")
-    is_numeric = numbers.notna().mean() > 0.8 and numbers.nunique() > _FEW_VALUES
-    codes, levels = pd.factorize(numbers.fillna(numbers.median()) if is_numeric else values, sort=True)
+def labelled_units(segments: Segments, groups: np.ndarray) -> pd.DataFrame:
+    """A unit is one group's windows of one class. A row for each of its records, with that record's `share` of it."""
+    table = pd.DataFrame({"group": groups, "target": segments.targets, "record": segments.table["record"].array})
+    rows = table.groupby(["group", "target", "record"], sort=False).size().rename("share").reset_index()
+    units = rows.groupby(["group", "target"], sort=False)
+    return rows.assign(unit=units.ngroup(), share=rows["share"] / units["share"].transform("sum"))
 
-    def right(targets: np.ndarray) -> int:
-        table = np.bincount(codes * classes + targets, minlength=len(levels) * classes).reshape(-1, classes)
+
+def _best_rule(rows: pd.DataFrame, classes: int) -> Callable[[np.ndarray], float]:
+    """Gives how many units the best rule on the rows' values gets right: one cut for numbers, else a class a value."""
+    codes, levels = pd.factorize(rows["value"], sort=True)
+    units, shares = pd.factorize(rows["unit"])[0], rows["share"].to_numpy()
+    is_numeric = pd.api.types.is_numeric_dtype(rows["value"])
+
+    def right(targets: np.ndarray) -> float:
+        table = np.bincount(codes * classes + targets[units], shares, len(levels) * classes).reshape(-1, classes)
         if not is_numeric:
-            return int(table.max(1).sum())
+            return float(table.max(1).sum())
         below = table.cumsum(0)
-        return int((below.max(1) + (below[-1] - below).max(1)).max())
+        return float((below.max(1) + (below[-1] - below).max(1)).max())
 
     return right
 
 
-def find_confounds(segments: Segments, groups: np.ndarray) -> list[Confound]:
-    """Each group counts once for each label and value that it has, and chance is judged by permuting the labels."""
-    units = segments.table.assign(group=groups, target=segments.targets).drop_duplicates(["record", "target"])
-    candidates, rng, found = _candidates(segments.records), np.random.default_rng(0), []
+def association(name: str, rows: pd.DataFrame) -> Confound:
+    """How well `value` in rows of `labelled_units` predicts the label. Chance is judged by permuting whole units."""
+    targets = rows.drop_duplicates("unit")["target"].to_numpy()
+    right, rng = _best_rule(rows, targets.max() + 1), np.random.default_rng(0)
+    observed, baseline = right(targets), np.bincount(targets).max()
+    as_good = tried = 1
+    # It stops once significance is out of reach.
+    while observed - baseline >= _LEAST_GAIN * len(targets) and tried <= _PERMUTATIONS and as_good < _ENOUGH_AS_GOOD:
+        as_good, tried = as_good + (right(rng.permutation(targets)) > observed - 1e-9), tried + 1
+    return Confound(name, round(observed / len(targets), 9), baseline / len(targets), as_good / tried)
+
+
+def _typed(values: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(values.str.replace(",", "."), errors="coerce")
+    is_numeric = numbers.notna().mean() > 0.8 and numbers.nunique() > _FEW_VALUES
+    return numbers.fillna(numbers.median()) if is_numeric else values
+
+
+def find_confounds(records: pd.DataFrame, units: pd.DataFrame, of_device: Collection[str] = ()) -> list[Confound]:
+    """The columns that predict the label, best first. Those `of_device` are suspect enough to need less evidence."""
+    candidates, found = _candidates(records), []
     for name, column in candidates.items():
-        rows = units.assign(value=column[units["record"]].to_numpy()).drop_duplicates(["group", "target", "value"])
-        targets, right = rows["target"].to_numpy(), _best_rule(rows["value"], len(segments.task.classes))
-        observed, baseline = right(targets), np.bincount(targets).max()
-        if observed - baseline < _LEAST_GAIN * len(rows):
-            continue
-        p = (1 + sum(right(rng.permutation(targets)) >= observed for _ in range(_PERMUTATIONS))) / (1 + _PERMUTATIONS)
+        one = association(name, units.assign(value=_typed(column)[units["record"]].to_numpy()))
         # In a small set nothing reaches significance, but a column that mirrors the label still deserves a word.
-        mirrors = observed == len(rows) >= _FEW_VALUES and rows["value"].nunique() == len(set(targets))
-        if mirrors or p <= max(_SIGNIFICANCE / len(candidates), 2 / _PERMUTATIONS):
-            found.append(Confound(name, observed / len(rows), baseline / len(rows), p))
+        is_enough = units["unit"].nunique() >= (LEAST_UNITS if name in of_device else _FEW_VALUES)
+        mirrors = is_enough and one.accuracy == 1 and column.nunique() <= units["target"].nunique()
+        if mirrors or one.p <= max(SIGNIFICANCE / (1 if name in of_device else len(candidates)), 2 / _PERMUTATIONS):
+            found.append(one)
     return sorted(found, key=lambda confound: -confound.accuracy)

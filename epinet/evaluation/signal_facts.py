@@ -1,0 +1,113 @@
+"""What each record's samples show of their quality and of the device, measured on a bounded sample of windows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.signal import welch
+
+from epinet import terminal
+from epinet.data.segments import Segments
+from epinet.features.conditioning import FLAT
+
+MAINS = (50, 60)
+EEG_BANDS = ((1, 4), (4, 8), (8, 13), (13, 30), (30, 45))
+OUTER_BANDS = ((0.2, 1), (1, 2), (30, 45), (65, 90), (130, 170))
+_VALUES_OF_A_RECORD, _VALUES_IN_ALL, _LEAST_WINDOWS = 1 << 21, 1 << 27, 4
+_SPECTRUM_S, _SPECTRUM_SPAN_S = 4, 60
+_FLAT_SHARE, _CLIPPED_SHARE, _CLIPPED_SAMPLES = 0.1, 0.005, 10
+
+
+def _evenly(rows: np.ndarray, most: int) -> np.ndarray:
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+
+
+def _sampled_records(segments: Segments) -> Iterator[np.ndarray]:
+    """Windows spread evenly over each record, from outside its seizures if it has any such."""
+    _, channels, window = segments.windows.shape
+    most = max(_LEAST_WINDOWS, min(_VALUES_OF_A_RECORD, _VALUES_IN_ALL // len(segments.records)) // (channels * window))
+    is_seizure = segments.table["label"].isin(segments.task.seizure_classes).to_numpy()
+    rows_of = segments.table.groupby("record", sort=False).indices
+    with terminal.progress("Measuring the records") as advance:
+        for done, record in enumerate(segments.records.index):
+            advance(done / len(segments.records))
+            rows = rows_of[record]
+            yield np.asarray(
+                segments.windows[_evenly(rows if is_seizure[rows].all() else rows[~is_seizure[rows]], most)]
+            )
+
+
+def _decibels(power: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(np.maximum(power, 1e-30))
+
+
+def _spectrum_facts(windows: np.ndarray, sfreq: float) -> dict[str, float]:
+    """Levels in dB, as means over the channels. NaN where the rate or the window is too small for a band."""
+    hertz, power = welch(windows, sfreq, nperseg=min(windows.shape[-1], round(_SPECTRUM_S * sfreq)))
+    power = np.median(power, axis=0)
+
+    def level(inside: np.ndarray) -> float:
+        return float(_decibels(power[:, inside].mean(1)).mean()) if inside.any() else np.nan
+
+    facts = {
+        f"{low}-{high}": level((low <= hertz) & (hertz < high) & (high <= sfreq / 2))
+        for low, high in (*EEG_BANDS, *OUTER_BANDS)
+    }
+    facts["level"] = level((hertz >= 2) & (hertz < 30))
+    for mains in MAINS:
+        away, half_width = np.abs(hertz - mains), max(0.75, hertz[1] / 2)
+        facts[f"{mains} Hz"] = level((away <= half_width) & (mains < sfreq / 2))
+        facts[f"beside {mains} Hz"] = level((away > half_width + 2) & (away <= half_width + 5))
+    return facts
+
+
+def _step(windows: np.ndarray) -> float:
+    """The step in µV if the samples lie on a grid, else 0."""
+    gaps = np.diff(np.unique(windows[:, 0].ravel()[:20_000]).astype(float))
+    # Nearly all gaps are whole steps, but float32 blurs them, and the more so the more steps they span.
+    steps = gaps[gaps < 10.5 * gaps.min()] / gaps.min()
+    is_grid = len(steps) > len(gaps) / 2 and np.mean(np.abs(steps - steps.round()) < 0.1) > 0.9
+    return float(np.median(gaps[gaps < 1.5 * gaps.min()])) if is_grid else 0.0
+
+
+def _reference_facts(windows: np.ndarray) -> dict[str, float]:
+    if (channels := windows.shape[1]) < 2:
+        return {}
+    # Differences, so that neither offset nor drift counts.
+    steps = np.diff(windows, axis=2)
+    spreads = np.maximum(steps.std(2), FLAT)
+    common = np.median((steps / spreads[..., None]).sum(1).var(1))
+    return {
+        "correlation": float((common - channels) / (channels * (channels - 1))),
+        "sums to zero": float(np.median(steps.sum(1).std(1) / np.linalg.norm(spreads, axis=1)) < 0.1),
+    }
+
+
+def _record_facts(windows: np.ndarray, segments: Segments) -> dict[str, object]:
+    varies, names = np.ptp(windows, axis=2) >= FLAT, np.array(segments.channels)
+    is_flat = (~varies).mean(0) >= _FLAT_SHARE
+    at_rail = np.maximum(*((windows == edge((0, 2), keepdims=True)).sum((0, 2)) for edge in (windows.max, windows.min)))
+    is_clipped = ~is_flat & (at_rail >= max(_CLIPPED_SAMPLES, _CLIPPED_SHARE * windows[:, 0].size))
+    quality: dict[str, object] = {"flat": names[is_flat].tolist(), "clipped": names[is_clipped].tolist()}
+    if not varies.any():
+        return quality
+    windows = windows[
+        _evenly(np.flatnonzero(varies.any(1)), int(_SPECTRUM_SPAN_S * segments.sfreq / windows.shape[2]) + 1)
+    ]
+    windows = windows[:, np.ptp(windows, axis=(0, 2)) >= FLAT]
+    means = np.median(windows.mean(2), axis=0)
+    return {
+        **quality,
+        **_spectrum_facts(windows, segments.sfreq),
+        **_reference_facts(windows),
+        "sd": float(np.median(windows.std(2))),
+        "mean": float(np.median(means)),
+        "absolute mean": float(np.median(np.abs(means))),
+        "step": _step(windows),
+    }
+
+
+def signal_facts(segments: Segments) -> pd.DataFrame:
+    """A row for each record. `flat` and `clipped` list channels; the rest are numbers, absent where none has them."""
+    facts = [_record_facts(windows, segments) for windows in _sampled_records(segments)]
+    return pd.DataFrame(facts, segments.records.index).dropna(axis=1, how="all")
