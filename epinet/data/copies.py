@@ -53,7 +53,8 @@ def _similar_codes(codes: np.ndarray) -> np.ndarray:
         for lag in range(1, _NEIGHBOURS + 1):
             at = np.flatnonzero(_distance(ranked[lag:], ranked[:-lag]) <= _SIMILAR_BITS)
             pairs.append(np.minimum(order[at], order[at + lag]) * len(codes) + np.maximum(order[at], order[at + lag]))
-    return np.stack(np.divmod(np.unique(np.concatenate(pairs)), max(1, len(codes))))
+    found = np.sort(np.concatenate(pairs))
+    return np.stack(np.divmod(found[np.diff(found, prepend=-1) > 0], max(1, len(codes))))
 
 
 def _suggested_shifts(fingerprints: Sequence[np.ndarray]) -> Iterator[tuple[int, int, float]]:
@@ -63,7 +64,8 @@ def _suggested_shifts(fingerprints: Sequence[np.ndarray]) -> Iterator[tuple[int,
     pairs = _similar_codes(landmarks["code"])
     pairs = pairs[:, owners[pairs[0]] != owners[pairs[1]]]
     (first, second), shifts = owners[pairs], landmarks["time"][pairs[1]] - landmarks["time"][pairs[0]]
-    order = np.lexsort((shifts, second, first))
+    # One key sorts far faster than three.
+    order = np.argsort((first * len(fingerprints) + second) * (np.ptp(np.r_[0, shifts]) + 1) + shifts)
     first, second, shifts = first[order], second[order], shifts[order]
     agrees = (np.diff(first) == 0) & (np.diff(second) == 0) & (np.diff(shifts) < _TOLERANCE_S / 2)
     for begin, end in np.flatnonzero(np.diff(np.r_[0, agrees, 0])).reshape(-1, 2):

@@ -9,6 +9,7 @@ from scipy.signal import welch
 from epinet import terminal
 from epinet.data.segments import Segments
 from epinet.features.conditioning import FLAT
+from epinet.metrics import known_mean
 
 MAINS = (50, 60)
 EEG_BANDS = ((1, 4), (4, 8), (8, 13), (13, 30), (30, 45))
@@ -55,9 +56,11 @@ def _spectrum_facts(windows: np.ndarray, sfreq: float) -> dict[str, float]:
     }
     facts["level"] = level((hertz >= 2) & (hertz < 30))
     for mains in MAINS:
-        away, half_width = np.abs(hertz - mains), max(0.75, hertz[1] / 2)
-        facts[f"{mains} Hz"] = level((away <= half_width) & (mains < sfreq / 2))
-        facts[f"beside {mains} Hz"] = level((away > half_width + 2) & (away <= half_width + 5))
+        away, half_width = hertz - mains, max(0.75, hertz[1] / 2)
+        facts[f"{mains} Hz"] = level((np.abs(away) <= half_width) & (mains < sfreq / 2))
+        # The mean of both sides in dB, so that the slope of a filter is taken for no line.
+        sides = [level((side * away > half_width + 2) & (side * away <= half_width + 5)) for side in (-1, 1)]
+        facts[f"beside {mains} Hz"] = float(known_mean(np.array(sides)))
     return facts
 
 

@@ -119,6 +119,8 @@ def print_summary(run: Run) -> None:
     if metrics.get("events"):
         terminal.say(f"\nSeizure events. {events_note(run)}\n")
         terminal.show_table(*events(run))
+    if metrics.get("sampling"):
+        terminal.say(metrics["sampling"])
     if metrics["data"]["caveat"]:
         terminal.say(f"Caveat: {metrics['data']['caveat']}")
     terminal.say(f"{metrics['parameters']:,} trained parameters, {metrics['seconds']:.0f} s.")

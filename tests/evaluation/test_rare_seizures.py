@@ -72,12 +72,13 @@ def test_the_summary_and_report_lead_with_the_metric_and_show_events(tmp_path, c
     people = {"<p0>": {**rates, **counts}, "<p1>": {**rates, **counts, "sensitivity": None, "delay_s": None}}
     curve = [{"threshold": t, "sensitivity": 1 - t, "false_alarms_per_day": 2 / t} for t in (0.5, 0.25)]
     events = {**rates, **counts, "pooled": rates, "subjects": people, "threshold": 0.625, "curve": curve}
-    run = write_run(tmp_path / "run", "keen", 9, 3, metric="auprc", events=events)
+    run = write_run(tmp_path / "run", "keen", 9, 3, metric="auprc", events=events, sampling="Trained on a sample.")
     print_summary(run)
     write_report(run, np.zeros((len(run.predictions), 1, 8)))
     page = (run.folder / "report.html").read_text()
     for text, person in ((capsys.readouterr().out, "<p1>"), (page, "&lt;p1&gt;")):
         assert all(part in text for part in ("0.751", "AUPRC on held-out", "chance 0.003", "7.25", "4.5", "0.625"))
+        assert "Trained on a sample." in text
         assert person in text.partition("False alarms/day")[2].partition("Held-out predictions")[0]
     assert plots.events_figure(run).axes[0].lines[0].get_xydata().tolist() == [[8, 75], [4, 50]]
 
