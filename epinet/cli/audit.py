@@ -1,26 +1,71 @@
 """`epinet audit`"""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from epinet import terminal
-from epinet.cli.arguments import add_overrides
-from epinet.terminal import interval, percent
+from epinet.cli.overrides import parse_overrides
+
+if TYPE_CHECKING:
+    from epinet.data.segments import Segments
+    from epinet.evaluation.audit import Check
+    from epinet.studies.split_survey import Survey
 
 _FAST_MODEL = ["model=pnn", "model.search=fixed", "model.spread=0.3"]
 
 
-def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
-    add_overrides(parser)
-    overrides = parser.parse_args(arguments).overrides
+def _show_splits(survey: "Survey", metric: str) -> None:
+    from epinet.evaluation.tables import heading, interval_text, value_text
 
+    shown = list(dict.fromkeys([metric, "accuracy", "balanced_accuracy"]))
+    rows = []
+    for level, one in survey.metrics.items():
+        first, *others = (value_text(name, one[name]) for name in shown)
+        rows.append([level, f"{one['groups']:,}", first, interval_text(metric, one[f"{metric}_ci"]), *others])
+    terminal.show_table(["Split", "Groups", heading(metric), "95% CI", *map(heading, shown[1:])], rows)
+
+
+def _split_advice(survey: "Survey", segments: "Segments") -> str:
     from epinet.data.splits import strictest_level
+
+    default = strictest_level(segments)
+    if default in survey.metrics:
+        limit = "" if segments.has_subjects else " The data names no subjects, so even this is not a split by person."
+        return f"Use split.by={default}, which is the default for this data.{limit}"
+    if not survey.metrics:
+        return "No split can be made of this data."
+    return (
+        f"Until the {default} split can be made, the strictest is split.by={list(survey.metrics)[-1]}. It can put one "
+        "person in both train and test, so its results say nothing about new people."
+    )
+
+
+def _show_verdict(checks: "list[Check]", survey: "Survey") -> None:
+    advice = [check.advice for check in checks if check.advice]
+    advice += [f"The {level} split cannot be made. {why}" for level, why in survey.refused.items()]
+    terminal.say(f"Verdict: {len(advice)} to attend to." if advice else "Verdict: nothing found.")
+    for line in advice:
+        terminal.say(f"  - {line}")
+    made, skipped = ([check.topic.lower() for check in checks if check.is_made == state] for state in (True, False))
+    terminal.say(f"Checked: {', '.join(made)}.")
+    terminal.say(
+        f"Not checked: {''.join(f'{topic}, ' for topic in skipped)}wrong labels, and whatever else sets the classes "
+        "apart without showing in the files, such as site, age or medication."
+    )
+
+
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    if (given := parse_overrides(parser, arguments)) is None:
+        return
+
     from epinet.evaluation.audit import audit
-    from epinet.studies.split_survey import accuracy_by_split
+    from epinet.studies.split_survey import survey_splits
     from epinet.training.config import compose_config
     from epinet.training.experiment import Experiment
 
-    keys = {override.partition("=")[0] for override in overrides}
-    config = compose_config([*([] if keys & {"model", "experiment"} else _FAST_MODEL), *overrides])
+    keys = {override.partition("=")[0] for override in given.overrides}
+    model = [] if keys & {"model", "experiment"} else _FAST_MODEL
+    config = compose_config([*model, *given.overrides], config_dir=given.config_dir)
     # Unless a task is named, the whole data set is audited.
     if "task" in config["data"] and not keys & {"data.task", "experiment"}:
         config["data"]["task"] = "A-B-C-D-E"
@@ -32,27 +77,11 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     )
     checks = audit(segments)
     for check in checks:
-        terminal.say(f"{'FOUND' if check.advice else 'ok':<5} {check.topic}: {check.text}")
+        terminal.say(f"{'FOUND' if check.advice else 'ok' if check.is_made else 'n/a':<5} {check.topic}: {check.text}")
 
-    terminal.say(f"\nAccuracy of {config['model']['name']} under each split:\n")
-    results = accuracy_by_split(experiment)
-    rows = [
-        [
-            level,
-            f"{one['groups']:,}",
-            percent(one["accuracy"]),
-            interval(one["accuracy_ci"]),
-            percent(one["balanced_accuracy"]),
-        ]
-        for level, one in results.items()
-        if not isinstance(one, str)
-    ]
-    terminal.show_table(["Split", "Groups", "Accuracy", "95% CI", "Balanced"], rows)
-
-    advice = [check.advice for check in checks if check.advice]
-    advice += [f"The {level} split cannot be made: {why}" for level, why in results.items() if isinstance(why, str)]
-    terminal.say(f"Verdict: {len(advice)} to attend to." if advice else "Verdict: nothing found.")
-    for line in advice:
-        terminal.say(f"  - {line}")
-    limit = "" if segments.has_subjects else " The data names no subjects, so even this is not a split by person."
-    terminal.say(f"Use split.by={strictest_level(segments)}, which is the default for this data.{limit}")
+    survey = survey_splits(experiment)
+    sampled = f", on {survey.windows:,} windows shared equally among classes and people"
+    terminal.say(f"\n{config['model']['name']} under each split{sampled * (survey.windows < len(segments.table))}:\n")
+    _show_splits(survey, config["metric"])
+    _show_verdict(checks, survey)
+    terminal.say(_split_advice(survey, segments))

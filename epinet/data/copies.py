@@ -105,8 +105,11 @@ def copied_pairs(segments: Segments) -> pd.DataFrame:
 
     Records that begin alike are compared sample by sample, however short. Of the others, r is an estimate.
     """
-    aligned = correlated_pairs(segments.probes, segments.probe_lengths, DUPLICATE_R)
-    copies = [Copy(first, second, r, 0.0) for first, second, r in aligned.itertuples(index=False)]
-    table = pd.DataFrame(copies + shared_stretches(getattr(segments, "fingerprints", ())), columns=Copy._fields)
-    table = table.astype(Copy.__annotations__).drop_duplicates(["first", "second"])
-    return table.sort_values("r", key=np.abs, ascending=False, kind="stable", ignore_index=True)
+    # Each level of split asks, so the answer stays with the segments, as a cached property's would.
+    if "_copied_pairs" not in vars(segments):
+        aligned = correlated_pairs(segments.probes, segments.probe_lengths, DUPLICATE_R)
+        copies = [Copy(first, second, r, 0.0) for first, second, r in aligned.itertuples(index=False)]
+        table = pd.DataFrame(copies + shared_stretches(getattr(segments, "fingerprints", ())), columns=Copy._fields)
+        table = table.astype(Copy.__annotations__).drop_duplicates(["first", "second"])
+        vars(segments)["_copied_pairs"] = table.sort_values("r", key=np.abs, ascending=False, ignore_index=True)
+    return vars(segments)["_copied_pairs"]

@@ -20,7 +20,8 @@ HEADER_FIXES = {
     "prefiltering": f"The headers of one class state other filters. {_BAND_FIX}",
     "rate": "The classes were sampled at different rates. Set data.lowpass well below half of the lowest.",
 }
-_REMOVING_LOWPASS_HZ = 40
+_LOWPASS_CHOICES_HZ = (40, 35, 30, 25, 20, 15, 10)
+_HARMLESS_LINE_DB = -20
 _FINE_STEP_UV = 1e-4
 
 
@@ -62,16 +63,22 @@ def _level_change(facts: pd.DataFrame, name: str, band: str, against: str, least
 
 def _mains(segments: Segments, facts: pd.DataFrame) -> Trait:
     seen = [mains for mains in MAINS if {f"{mains} Hz", f"beside {mains} Hz"} <= set(facts)]
-    removed_by = ""
-    if set(seen) <= set(getattr(segments, "notch", ())):
-        removed_by = "data.notch"
-    elif (segments.lowpass or np.inf) <= _REMOVING_LOWPASS_HZ:
+    above_eeg = {mains: (facts[f"{mains} Hz"] - facts.get("level", np.nan)).quantile(0.9) for mains in seen}
+
+    def is_removed_by(lowpass: float) -> bool:
+        # The filter's slope is gentle: a cutoff of 40 Hz leaves enough of a strong line for a perfect score.
+        return all(size - 20 * np.log10(1 + (m / lowpass) ** 8) < _HARMLESS_LINE_DB for m, size in above_eeg.items())
+
+    removed_by, enough = "", next(filter(is_removed_by, _LOWPASS_CHOICES_HZ), _LOWPASS_CHOICES_HZ[-1])
+    if segments.lowpass and segments.lowpass <= enough:
         removed_by = f"data.lowpass={segments.lowpass:g}"
+    elif set(seen) <= set(segments.notch):
+        removed_by = "data.notch"
     return Trait(
         "Mains",
         [_level_change(facts, f"the {m} Hz line", f"{m} Hz", f"beside {m} Hz", 6, 6) for m in seen],
         "a rate above 100 Hz and windows of a quarter second",
-        "A model can tell the classes by their mains interference. Set data.lowpass=30 or data.notch=[50,60].",
+        f"A model can tell the classes by their mains interference. Set data.notch=[50,60] or data.lowpass={enough}.",
         removed_by,
     )
 

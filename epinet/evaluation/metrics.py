@@ -65,9 +65,6 @@ def table_metrics(table: pd.DataFrame, classes: Sequence[str], positive: str | N
     return outcome_metrics(Outcomes.of(table, classes, positive), classes)
 
 
-figures = table_metrics
-
-
 def summarise(predictions: pd.DataFrame, classes: Sequence[str], positive: str | None) -> dict[str, Any]:
     """The metrics of windows ("segment"), and of records and subjects where each has one label."""
     tables = {"segment": predictions, **{unit: verdicts(predictions, classes, unit) for unit in ("record", "subject")}}

@@ -1,46 +1,78 @@
-"""One model's accuracy under each split, for the audit."""
+"""One model's metrics under each split, for the audit."""
 
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from epinet import terminal
-from epinet.data.splits import WEAKEST_FIRST, group_names, make_folds
+from epinet.data.feature_store import store_features
+from epinet.data.loading import FoldLoaders
+from epinet.data.parts import Part
+from epinet.data.sampling import fair_sample
+from epinet.data.segments import Segments
+from epinet.data.splits import WEAKEST_FIRST, fold_seed, group_names, make_folds
 from epinet.errors import EpinetError
-from epinet.evaluation.metrics import figures
+from epinet.evaluation.metrics import table_metrics
 from epinet.training.experiment import Experiment
 from epinet.training.results import predictions_table
 
-_MOST_WINDOWS = 10_000
+_WINDOWS, _MOST_VALUES = (1000, 10_000), 1 << 26
 
 
-def accuracy_by_split(experiment: Experiment) -> dict[str, dict[str, Any] | str]:
-    """For each split its figures, or why it cannot be made. A large set is thinned evenly."""
-    segments, seed = experiment.segments, experiment.config["seed"]
-    levels = [level for level in WEAKEST_FIRST if level != "subject" or segments.has_subjects]
-    every = -(-len(segments.table) // _MOST_WINDOWS)
-    results: dict[str, dict[str, Any] | str] = {}
-    with tempfile.TemporaryDirectory() as scratch, terminal.progress("Trying each split") as advance:
-        experiment.store_features(Path(scratch))
-        for level in levels:
-            groups = group_names(segments, level)
-            codes, names = pd.factorize(groups)
-            split = replace(experiment.split, by=level, folds=max(2, min(experiment.split.folds, len(names))))
+class Survey(NamedTuple):
+    """By level, weakest first: the metrics of each split that can be made, and for the others why not."""
+
+    windows: int
+    metrics: dict[str, dict[str, Any]]
+    refused: dict[str, str]
+
+
+def _scored(experiment: Experiment, sample: Segments, windows: Part, level: str, groups: np.ndarray) -> dict[str, Any]:
+    codes, names = pd.factorize(groups)
+    if len(names) == 1:
+        fix = " Name the people with data.subject_pattern or a manifest." if level == "subject" else ""
+        raise EpinetError(f"All records fall in one group, {names[0]}.{fix}")
+    seed, data = experiment.config["seed"], experiment.data
+    split = replace(experiment.split, by=level, folds=min(experiment.split.folds, len(names)))
+    folds, answers = make_folds(split, sample, groups, seed), []
+    with terminal.progress(f"Trying the {level} split") as advance:
+        for fold in folds:
+            part = replace(windows, groups=codes, seed=fold_seed(seed, fold.repeat, fold.fold))
+            loaders = FoldLoaders(part, fold, split.validation, data.sampling, data.loading)
+            answers.append((fold, experiment.fitter.fit_and_score(loaders)))
+            advance(len(answers) / len(folds))
+    table = predictions_table(sample, groups, answers)
+    return {"groups": len(names), **table_metrics(table, sample.task.classes, sample.task.positive)}
+
+
+def survey_splits(experiment: Experiment) -> Survey:
+    """Of a large set it takes a sample that is shared equally among the classes and people."""
+    segments, model, everything = experiment.segments, experiment.model, experiment.data.all_windows
+    most = int(np.clip(_MOST_VALUES // np.prod(segments.windows.shape[1:]), *_WINDOWS))
+    rows = fair_sample(everything.targets, everything.people, most, experiment.config["seed"])
+    sample = replace(segments, windows=segments.windows[rows], table=segments.table.iloc[rows])
+    survey, tried = Survey(len(rows), {}, {}), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / "features.f32"
+        stored = store_features(model.features, sample.windows, model.signature.batch_size, path, experiment.cores)
+        windows = replace(
+            everything.subset(rows),
+            source=sample.windows if stored is None else stored,
+            holds_features=stored is not None,
+            rows=np.arange(len(rows)),
+        )
+        for level in WEAKEST_FIRST if segments.has_subjects else WEAKEST_FIRST[:-1]:
+            groups = group_names(segments, level)[rows]
+            # With a record for each person, say, several levels are one and the same split.
+            grouping = pd.factorize(groups)[0].tobytes()
             try:
-                folds = make_folds(split, segments, groups, seed)
+                if grouping not in tried:
+                    tried[grouping] = _scored(experiment, sample, windows, level, groups)
+                survey.metrics[level] = tried[grouping]
             except EpinetError as error:
-                results[level] = str(error)
-                continue
-            answers = []
-            for position, fold in enumerate(folds):
-                thinned = replace(fold, test=fold.test[::every], training=fold.train(len(codes))[::every])
-                data = experiment.data.loaders(thinned)
-                data.windows = replace(data.windows, groups=codes)
-                answers.append((thinned, experiment.fitter.fit_and_score(data)))
-                advance((len(results) + position / len(folds)) / len(levels))
-            table = predictions_table(segments, groups, answers)
-            results[level] = {"groups": len(names), **figures(table, segments.task.classes, segments.task.positive)}
-    return results
+                survey.refused[level] = str(error)
+    return survey

@@ -1,8 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 
 from epinet.evaluation.audit import audit
-from tests.helpers import eeg, segments_of, write_manifest
+from tests.helpers import eeg, segments_of, write_cohort, write_manifest
 
 
 def findings(*overrides):
@@ -70,3 +72,18 @@ def test_the_command_shows_each_split_and_a_verdict(cli):
     out = cli("audit", "data.subjects=9", "data.records=2", "split.folds=3").out
     assert [line.split()[0] for line in out.splitlines() if "–" in line] == ["segment", "record", "linked", "subject"]
     assert "simulated" in out and "Verdict: nothing found." in out and "Use split.by=subject" in out
+    checked, unchecked = out.partition("Checked: ")[2].split("Not checked: ")
+    assert "mains, scale" in checked and "reference" not in checked and "reference" in unchecked
+
+
+def test_a_split_that_cannot_be_made_is_not_advised(cli, tmp_path):
+    write_manifest(tmp_path / "manifest.csv", [(file, label, "tcp_ar") for file, label, _ in write_cohort(tmp_path)])
+    out = cli("audit", "data=scalp", f"data.root={tmp_path}", "split.folds=3").out
+    assert "All records fall in one group, tcp_ar" in out and "the strictest is split.by=linked" in out
+    assert not any(advice in out for advice in ("epinet audit", "split.by=subject", "split.folds=2"))
+
+
+def test_a_large_set_is_surveyed_on_a_sample(cli, monkeypatch):
+    monkeypatch.setattr("epinet.studies.split_survey._WINDOWS", (10, 30))
+    out = cli("audit", "data.subjects=9", "data.records=1", "split.folds=2").out
+    assert "on 30 windows" in out and re.search(r"segment +30 ", out) and re.search(r"subject +9 ", out)

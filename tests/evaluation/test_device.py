@@ -71,6 +71,12 @@ def test_a_device_that_both_classes_share_or_a_filter_removes_is_no_finding():
     assert findings(Cohort(lambda x, n: x, everyone=lambda x: hum(x, x[0, 0]) + 4000).load_segments()) == {}
     assert findings(Cohort(lambda x, n: 1000 * x if n == 1 else x).load_segments()) == {}
     assert findings(Cohort(hum, lowpass=30).load_segments()) == {}
+    assert findings(Cohort(hum, notch=[50, 60]).load_segments()) == {}
+
+
+def test_a_low_pass_that_leaves_a_strong_line_is_not_said_to_remove_it():
+    found = findings(Cohort(lambda x, n: x + 200 * np.sin(2 * np.pi * 50 * TIME + n), lowpass=40).load_segments())
+    assert "data.lowpass=20" in found["Mains"]
 
 
 def test_loud_seizures_are_told_apart_from_a_gain():
