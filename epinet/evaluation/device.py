@@ -21,7 +21,7 @@ HEADER_FIXES = {
     "rate": "The classes were sampled at different rates. Set data.lowpass well below half of the lowest.",
 }
 _LOWPASS_CHOICES_HZ = (40, 35, 30, 25, 20, 15, 10)
-_HARMLESS_LINE_DB = -20
+_HARMLESS_LINE_DB = -30
 _FINE_STEP_UV = 1e-4
 
 
@@ -164,10 +164,12 @@ def device_traits(segments: Segments, facts: pd.DataFrame) -> list[Trait]:
     ]
 
 
-def _excess(higher: np.ndarray, lower: np.ndarray) -> float:
-    """By how much one class lies above another in every column. Quartiles show it too where only a part does."""
-    first, second = (np.quantile(values, [0.25, 0.5, 0.75], axis=0) for values in (higher, lower))
-    return float((first - second).min(1).max())
+def _excess(higher: np.ndarray, lower: np.ndarray, least_in_a_part: float) -> float:
+    """By how much one class lies above another in every column, by medians. Quartiles show it where only a part does;
+    that part may be seizures filed among other EEG, so it must differ by more."""
+    first, second = (np.quantile(values, [0.5, 0.25, 0.75], axis=0) for values in (higher, lower))
+    median, *quartiles = (first - second).min(1)
+    return float(max(quartiles) if median < least_in_a_part <= max(quartiles) else median)
 
 
 def strongest_difference(trait: Trait, task: Task, units: pd.DataFrame) -> str | None:
@@ -180,7 +182,7 @@ def strongest_difference(trait: Trait, task: Task, units: pd.DataFrame) -> str |
             is_seizure = name in task.seizure_classes
             in_seizures = is_seizure or other in task.seizure_classes
             least = measure.least_in_seizures[is_seizure] if in_seizures else measure.least
-            if (size := _excess(higher.to_numpy(), lower.to_numpy())) < least:
+            if (size := _excess(higher.to_numpy(), lower.to_numpy(), measure.least_in_seizures[1])) < least:
                 continue
             values = pd.concat([higher, lower]).iloc[:, 0].rename_axis(["target", "unit"]).rename("value")
             test = association("it", values.reset_index().assign(share=1.0))

@@ -44,10 +44,8 @@ def lead(run: Run) -> tuple[str, str]:
 
 def headline(run: Run) -> Table:
     """A row for each metric, the run's own first, and two columns for each level."""
-    header, levels = ["Metric"], run.scores.values()
-    for level, one in run.scores.items():
-        header += [f"By {level} (n = {one['count']:,})", "95% CI"]
-    rows = []
+    header, levels = ["Scored by", *(cell for level in run.scores for cell in (level, "95% CI"))], run.scores.values()
+    rows = [["n", *(cell for one in levels for cell in (f"{one['count']:,}", ""))]]
     for metric in dict.fromkeys([run.metric, *METRICS]):
         pairs = [(value_text(metric, one[metric]), interval_text(metric, one[f"{metric}_ci"])) for one in levels]
         rows.append([heading(metric), *(cell for pair in pairs for cell in pair)])

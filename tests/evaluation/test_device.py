@@ -84,6 +84,8 @@ def test_loud_seizures_are_told_apart_from_a_gain():
         return 2 * eeg(n, 4, 16, seizures=[(0, 16)])
 
     assert findings(Cohort(seizure, label="seizure").load_segments()) == {}
+    assert findings(Cohort(lambda x, n: seizure(x, n) if n % 4 == 1 and n > 1 else x, people=60).load_segments()) == {}
+    assert "Scale" in findings(Cohort(lambda x, n: 1000 * x if n % 4 == 1 and n > 1 else x, people=60).load_segments())
     assert "Scale" in findings(Cohort(lambda x, n: 20 * seizure(x, n), label="seizure").load_segments())
 
 
