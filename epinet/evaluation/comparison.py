@@ -105,7 +105,9 @@ def box_figure(runs: Sequence[Run], labels: Sequence[str], metric: str) -> Figur
     figure, axes = plots.canvas(8, 1.5 + 0.45 * len(runs))
     factor, title = plots.axis_of(metric)
     folds = [factor * values[~np.isnan(values)] for values in (run.fold_scores(metric) for run in runs)]
-    axes.boxplot(folds, orientation="horizontal", widths=0.35, medianprops={"color": plots.ORANGE}, label="median of the folds")
+    axes.boxplot(
+        folds, orientation="horizontal", widths=0.35, medianprops={"color": plots.ORANGE}, label="median of the folds"
+    )
     pooled, bounds = _series(runs, metric)
     rows = np.arange(len(runs)) + 1.33
     axes.errorbar(pooled, rows, xerr=abs(bounds - pooled), fmt="o", color=plots.BLUE, label="pooled, 95% interval")

@@ -122,7 +122,7 @@ def events_figure(run: Run) -> Figure | None:
     curve = sorted(events.get("curve") or [], key=lambda point: point["threshold"])
     axes.plot(*points(curve), ".-", color=BLUE, label="pooled, at each threshold")
     axes.plot(*points(events["subjects"].values()), "o", color=GREY, alpha=0.7, markersize=4, label="each person")
-    axes.plot(*points([events["pooled"]]), "D", color=ORANGE, label="pooled, at the chosen threshold")
+    axes.plot(*points([events["pooled"]]), "D", color=ORANGE, label="pooled, at the chosen thresholds")
     axes.set_xscale("symlog", linthresh=1)
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set(xlabel="False alarms a day", ylabel="Seizures found (%)", ylim=(-4, 104))

@@ -71,6 +71,7 @@ def write_report(run: Run, windows: np.ndarray) -> None:
         lead=tables.lead(run),
         headline=tables.headline(run),
         headline_note=tables.headline_note(run),
+        fitted_note=tables.fitted_note(run),
         events=tables.events(run),
         events_note=tables.events_note(run),
         events_plot=(events_plot := plots.events_figure(run)) and _embedded(events_plot),

@@ -8,6 +8,9 @@ from epinet.evaluation.run import Run
 from epinet.metrics import AREAS, METRICS, TITLES
 from epinet.terminal import interval, percent
 
+_EVENT_RATES = ("sensitivity", "precision", "f1", "false_alarms_per_day")
+_KEPT = "kept_"
+
 
 class Table(NamedTuple):
     header: list[str]
@@ -75,27 +78,45 @@ def _event_row(name: str, scores: Mapping[str, Any]) -> list[str]:
     counts = [f"{scores[key]:,}" if key in scores else "" for key in ("seizures", "found", "false_alarms")]
     hours = _decimal(scores["seconds"] / 3600, 1) if scores.get("seconds") else ""
     rates = [percent(scores.get(key)) for key in ("sensitivity", "precision", "f1")]
-    delay = _decimal(scores["delay_s"], 1) if "delay_s" in scores else ""
+    delay = _decimal(scores["median_delay_s"], 1) if "median_delay_s" in scores else ""
     return [name, hours, *counts, *rates, _decimal(scores.get("false_alarms_per_day"), 2), delay]
 
 
 def events(run: Run) -> Table:
     """Seizures as events: pooled, as the mean of the people, and for each person."""
     header = ["Person", "Hours", "Seizures", "Found", "False", "Sensitivity", "Precision", "F1"]
-    header += ["False alarms/day", "Delay (s)"]
+    header += ["False alarms/day", "Median delay (s)"]
     if not (scores := run.metrics.get("events")):
         return Table(header, [])
     rows = [_event_row("pooled", scores | scores["pooled"])]
     if len(scores["subjects"]) > 1:
-        rows.append(_event_row("mean of people", {key: scores.get(key) for key in scores["pooled"]}))
+        rows.append(_event_row("mean of people", {key: scores.get(key) for key in _EVENT_RATES}))
         rows += [_event_row(name, own) for name, own in scores["subjects"].items()]
     return Table(header, rows)
 
 
 def events_note(run: Run) -> str:
-    threshold = (run.metrics.get("events") or {}).get("threshold")
-    chosen = "" if threshold is None else f" The threshold, chosen on training data, is {threshold:.3g}."
-    return f"The detector over each held-out recording, scored by SzCORE's rules.{chosen}"
+    scores = run.metrics.get("events") or {}
+    note = "The detector over each held-out recording, scored by SzCORE's rules."
+    if used := scores.get("fold_thresholds"):
+        span = "–".join(dict.fromkeys(f"{threshold:.3g}" for threshold in (min(used), max(used))))
+        note += f" Each fold's threshold ({span}) was chosen on its training side."
+    if scores.get("threshold") is not None:
+        note += f" The saved model's, {scores['threshold']:.3g}, was chosen on all held-out predictions."
+    return note
+
+
+def fitted_note(run: Run) -> str:
+    """What the fits chose or reached; empty if they tell nothing."""
+    fitted = {key: value for key, value in run.metrics["fitted"].items() if key != "seconds" and value is not None}
+    values = [f"{key.replace('_', ' ')} {value:.4g}" for key, value in fitted.items() if not key.startswith(_KEPT)]
+    kept = [
+        key.removeprefix(_KEPT) + ("" if share == 1 else f" ({share:.0%} of folds)")
+        for key, share in fitted.items()
+        if key.startswith(_KEPT) and share
+    ]
+    parts = {"Fitted, as means over folds": values, "Measures kept": kept}
+    return " ".join(f"{title}: {', '.join(texts)}." for title, texts in parts.items() if texts)
 
 
 def per_channel(run: Run) -> Table:
@@ -117,8 +138,8 @@ def print_summary(run: Run) -> None:
     if metrics.get("events"):
         terminal.say(f"\nSeizure events. {events_note(run)}\n")
         terminal.show_table(*events(run))
-    if metrics.get("sampling"):
-        terminal.say(metrics["sampling"])
+    for note in filter(None, (fitted_note(run), metrics.get("sampling"))):
+        terminal.say(note)
     if metrics["data"]["caveat"]:
         terminal.say(f"Caveat: {metrics['data']['caveat']}")
     terminal.say(f"{metrics['parameters']:,} trained parameters, {metrics['seconds']:.0f} s.")

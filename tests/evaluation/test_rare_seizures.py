@@ -68,17 +68,22 @@ def test_the_length_plot_shows_sensitivity_and_specificity(tmp_path):
 
 def test_the_summary_and_report_lead_with_the_metric_and_show_events(tmp_path, capsys):
     rates = {"sensitivity": 0.75, "precision": 0.5, "f1": 0.6, "false_alarms_per_day": 7.25}
-    counts = {"seizures": 12, "found": 9, "false_alarms": 9, "seconds": 3600.0, "delay_s": 4.5}
-    people = {"<p0>": {**rates, **counts}, "<p1>": {**rates, **counts, "sensitivity": None, "delay_s": None}}
+    counts = {"seizures": 12, "found": 9, "false_alarms": 9, "seconds": 3600.0, "median_delay_s": 4.5}
+    people = {"<p0>": {**rates, **counts}, "<p1>": {**rates, **counts, "sensitivity": None, "median_delay_s": None}}
     curve = [{"threshold": t, "sensitivity": 1 - t, "false_alarms_per_day": 2 / t} for t in (0.5, 0.25)]
     events = {**rates, **counts, "pooled": rates, "subjects": people, "threshold": 0.625, "curve": curve}
-    run = write_run(tmp_path / "run", "keen", 9, 3, metric="auprc", events=events, sampling="Trained on a sample.")
+    events["fold_thresholds"] = [0.7, 0.4]
+    fitted = {"seconds": 9, "spread": 0.25, "kept_RR": 1.0, "kept_DET": 0.5, "kept_LAM": 0.0}
+    run = write_run(
+        tmp_path / "run", "keen", 9, 3, metric="auprc", events=events, fitted=fitted, sampling="Trained on a sample."
+    )
     print_summary(run)
     write_report(run, np.zeros((len(run.predictions), 1, 8)))
     page = (run.folder / "report.html").read_text()
     for text, person in ((capsys.readouterr().out, "<p1>"), (page, "&lt;p1&gt;")):
         assert all(part in text for part in ("0.751", "AUPRC on held-out", "chance 0.003", "7.25", "4.5", "0.625"))
-        assert "Trained on a sample." in text
+        assert "Trained on a sample." in text and "(0.4–0.7)" in text
+        assert "folds: spread 0.25. Measures kept: RR, DET (50% of folds)." in text
         assert person in text.partition("False alarms/day")[2].partition("Held-out predictions")[0]
     assert plots.events_figure(run).axes[0].lines[0].get_xydata().tolist() == [[8, 75], [4, 50]]
 
