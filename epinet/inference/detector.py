@@ -37,9 +37,7 @@ def seizure_targets(model: SavedModel, seizure_class: str | None) -> list[int]:
 
 def threshold_for(model: SavedModel, given: float | None) -> float:
     """The one given, else the one saved in the model, else the default."""
-    return next(
-        value for value in (given, getattr(model, "threshold", None), DEFAULT_RULE.threshold) if value is not None
-    )
+    return next(value for value in (given, model.threshold, DEFAULT_RULE.threshold) if value is not None)
 
 
 def channels_for(model: SavedModel, recording: Recording) -> tuple[list[str], Derivation]:
@@ -60,7 +58,8 @@ class Detector:
 
     `channels` names a chunk's rows, by default as the model does; the model's channels are derived from them.
     `threshold` is by default the model's own, or 0.5. `hop` and `min_duration` are seconds; `smooth` is an odd number
-    of windows to average; `on_score` is called with each window's time and smoothed score.
+    of windows to average; `on_score` is called with each window's time and smoothed score. `trust_code` is as
+    for `load_model`.
     """
 
     def __init__(
@@ -76,8 +75,9 @@ class Detector:
         min_channels: int = DEFAULT_RULE.min_channels,
         seizure_class: str | None = None,
         on_score: Callable[[float, float], None] | None = None,
+        trust_code: bool = False,
     ) -> None:
-        model = as_model(model)
+        model = as_model(model, trust_code)
         signature = model.signature
         self._targets = seizure_targets(model, seizure_class)
         check_rate("Detector", sfreq)
