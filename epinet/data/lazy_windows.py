@@ -13,7 +13,7 @@ from epinet.data.samples import Samples
 from epinet.io.montage import Derivation
 
 # Values read at a time: few enough to stay in the processor's cache.
-SPAN_VALUES = 1 << 18
+SPAN_VALUES = 1 << 17
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import functools
 import itertools
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -14,14 +14,14 @@ from filelock import FileLock
 
 from epinet import __version__
 from epinet.data.cache_folder import RECORDINGS, cache_folder
-from epinet.data.digests import text_digest
+from epinet.data.digests import REMEMBERED_FROM_BYTES, file_digest, text_digest
 from epinet.data.samples import InCache, Samples, edf_records
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError, EpinetWarning, warn
 from epinet.io.formats.edf_records import EdfRecords
-from epinet.io.reader import read_recording
+from epinet.io.reader import companion_files, read_recording
 from epinet.io.recording import Recording
-from epinet.io.signals import Chunks, Signal, Span, Stretch
+from epinet.io.signals import Annotation, Chunks, Signal, Span, Stretch
 from epinet.storage import atomic, read_json, write_json, write_text
 
 FORMAT = 1
@@ -29,13 +29,13 @@ _UNUSABLE = (EpinetError, OSError, ValueError, KeyError, TypeError)
 _PLAIN = (str, int, float, tuple, list, type(None))
 
 
-def _reading(entry: Entry) -> object:
+def _reading(entry: Entry, sfreq: float | None) -> object:
     """What besides the files' content decides what `entry.load` gives. Where the files lie does not."""
     load = entry.load
     if not isinstance(load, functools.partial):
-        return entry.record, getattr(load, "__qualname__", "")
+        return entry.record, sfreq, getattr(load, "__qualname__", "")
     plain = [item for item in (*enumerate(load.args), *load.keywords.items()) if isinstance(item[1], _PLAIN)]
-    return plain, None if load.func is read_recording else (entry.record, getattr(load.func, "__qualname__", ""))
+    return plain, None if load.func is read_recording else (entry.record, sfreq, getattr(load.func, "__qualname__", ""))
 
 
 def stored_bytes(recording: Recording, sfreq: float) -> int:
@@ -47,7 +47,7 @@ class CachedRecording:
     def __init__(self, entry: Entry, digests: Sequence[str], sfreq: float | None) -> None:
         content = [(path.suffix.lower(), digest) for path, digest in zip(entry.files, digests, strict=True)]
         self.folder = (
-            cache_folder() / RECORDINGS / text_digest((FORMAT, __version__, content, sfreq, _reading(entry)))[:32]
+            cache_folder() / RECORDINGS / text_digest((FORMAT, __version__, content, _reading(entry, sfreq)))[:32]
         )
         self._entry = entry
         self._warnings: list[str] = []
@@ -68,19 +68,22 @@ class CachedRecording:
 
     def _outlined(self) -> Recording:
         outline, whole = read_json(self.folder / "outline.json", FORMAT), functools.cache(self._entry.load)
-        path, times = self._entry.files[0], outline["stretches"]
+        path = self._entry.files[0]
+        records = outline["edf"] and EdfRecords.with_layout(path, outline["edf"])
 
-        def from_file(number: int, indices: Sequence[int]) -> Chunks:
-            return whole().stretches[number].chunks(indices)
+        def from_file(number: int, indices: Sequence[int], *times: float) -> Chunks:
+            chunks = whole().stretches[number].chunks
+            return chunks.read(indices, *times) if isinstance(chunks, Span) else chunks(indices)
 
-        chunks: list[Callable[[Sequence[int]], Chunks]] = [functools.partial(from_file, n) for n in range(len(times))]
-        if outline["edf"]:
-            records = EdfRecords.with_layout(path, outline["edf"])
-            chunks = [Span(records, begin, end, may_hold_nan=False) for begin, end in outline["spans"]]
+        def stretch(number: int, onset: float, duration: float, span: list[float] | None) -> Stretch:
+            read = records or functools.partial(from_file, number)
+            return Stretch(onset, duration, Span(read, span[0], span[1]) if span else read)
+
         recording = Recording(
             str(path),
             tuple(Signal(**signal) for signal in outline["signals"]),
-            tuple(Stretch(onset, duration, read) for (onset, duration), read in zip(times, chunks, strict=True)),
+            tuple(stretch(number, *times) for number, times in enumerate(outline["stretches"])),
+            tuple(Annotation(*note) for note in outline["annotations"]),
             start=outline["start"] and datetime.fromisoformat(outline["start"]),
         )
         self._warnings = [message.replace(outline["source"], str(path)) for message in outline["warnings"]]
@@ -92,14 +95,16 @@ class CachedRecording:
         records = edf_records(recording)
         if self._is_outlined or (records and records.path != self._entry.files[0].absolute()):
             return
-        spans = [stretch.chunks for stretch in recording.stretches if isinstance(stretch.chunks, Span)]
         outline = {
             "format": FORMAT,
             "source": str(self._entry.files[0]),
             "signals": [dataclasses.asdict(signal) for signal in recording.signals],
-            "stretches": [(stretch.onset, stretch.duration) for stretch in recording.stretches],
+            "stretches": [
+                (one.onset, one.duration, (one.chunks.begin, one.chunks.end) if isinstance(one.chunks, Span) else None)
+                for one in recording.stretches
+            ],
             "edf": records and records.layout(),
-            "spans": records and [(span.begin, span.end) for span in spans],
+            "annotations": recording.annotations,
             "start": recording.start and recording.start.isoformat(),
             "warnings": self._warnings,
         }
@@ -149,3 +154,18 @@ class CachedRecording:
                     # A broken signal does no harm where it is not used.
                     self._store(recording, sorted({*held, *needed}), sfreq)
             return list(self._stored(sfreq))
+
+
+def opened(path: Path, sfreq: float | None = None) -> Recording:
+    """`read_recording` for a data set's file, through its outline. That of a large file is stored at once."""
+    entry = Entry(path.name, functools.partial(read_recording, path, sfreq))
+    try:
+        files = tuple(companion_files(path))
+        cached = CachedRecording(dataclasses.replace(entry, files=files), list(map(file_digest, files)), sfreq)
+        is_large = sum(file.stat().st_size for file in files) >= REMEMBERED_FROM_BYTES
+    except OSError:
+        return entry.load()
+    recording = cached.load()
+    if is_large:
+        cached.save_outline(recording)
+    return recording

@@ -1,5 +1,6 @@
 """Settles a data set's channels from those that its records can give."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -38,7 +39,9 @@ def _remedies(offers: Sequence[Offer], montage: str | None, common: int) -> str:
 def shared_channels(offers: Sequence[Offer], montage: str | None, only_common: bool, problems: list[str]) -> list[str]:
     """The channels that at least half of the records have; a record without one of them is a problem."""
     signals = [signal for offer in offers for signal in offer.recording.signals]
-    if others := [signal.name for signal in signals if not signal.is_eeg or labels.is_repeat(signal.name)]:
+    # A label such as `-` only fills a place in the file.
+    named = [signal for signal in signals if re.search(r"\w", signal.name.partition(" #")[0])]
+    if others := [signal.name for signal in named if not signal.is_eeg or labels.is_repeat(signal.name)]:
         warn(f"Left out as not EEG, or as repeats: {listing(dict.fromkeys(others), 40)}.")
     owned = [dict(zip(_keys(offer, montage), offer.channels, strict=True)) for offer in offers]
     counts = Counter(key for keys in owned for key in keys)

@@ -152,7 +152,7 @@ def _look(entries: Sequence[Entry], options: Windowing, problems: list[str], on_
             stretches = [
                 one if is_kept else Stretch(one.onset, one.duration, _no_samples) for one in recording.stretches
             ]
-            outline = dataclasses.replace(recording, stretches=tuple(stretches), annotations=())
+            outline = dataclasses.replace(recording, stretches=tuple(stretches))
             surveyed.append(Surveyed(entry, names, used, outline, is_kept))
     return surveyed
 

@@ -1,5 +1,6 @@
 """Tells whether a recording is like the data that a model was trained on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +18,19 @@ _TRAITS = (("SD", "µV", 2.0), ("mean frequency", "Hz", 1.25))
 
 
 def traits(windows: np.ndarray, signature: Signature) -> np.ndarray:
-    """The SD in µV and the mean frequency in Hz of each channel of each window that is not flat."""
+    """(windows, channels, 2): the SD in µV and the mean frequency in Hz."""
     filtered = signature.filtered(torch.tensor(windows))
     frequency = hjorth(filtered)[..., 0].div(2).clamp(max=1).asin() * signature.sfreq / np.pi
-    pairs = torch.stack([centre(filtered).std(-1), frequency], -1).reshape(-1, 2).numpy()
+    return torch.stack([centre(filtered).std(-1), frequency], -1).numpy()
+
+
+def _not_flat(parts: Sequence[np.ndarray]) -> np.ndarray:
+    pairs = np.concatenate(parts).reshape(-1, 2)
     return pairs[pairs[:, 0] > FLAT]
+
+
+def _batches(rows: np.ndarray, signature: Signature) -> list[np.ndarray]:
+    return [rows[begin : begin + signature.batch_size] for begin in range(0, len(rows), signature.batch_size)]
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class Reference:
     @classmethod
     def of(cls, segments: Segments, signature: Signature) -> "Reference":
         rows = np.unique(np.linspace(0, len(segments.windows) - 1, _SAMPLED_WINDOWS).astype(int))
-        seen = np.concatenate([traits(segments.windows[row], signature) for row in rows])
+        seen = _not_flat([traits(segments.windows[batch], signature) for batch in _batches(rows, signature)])
         low, high = np.percentile(seen if len(seen) else np.zeros((1, 2)), [1, 99], axis=0).tolist()
         return cls(tuple(low), tuple(high), segments.record_samples)
 
@@ -48,18 +57,17 @@ class TraitSample:
         self._kept: list[np.ndarray] = []
 
     def add(self, windows: np.ndarray) -> None:
-        for window in windows:
-            if self._count % self._every == 0:
-                self._kept.append(traits(window, self._signature))
-            self._count += 1
-            if len(self._kept) == _SAMPLED_WINDOWS:
-                self._kept, self._every = self._kept[::2], 2 * self._every
+        first, self._count = self._count, self._count + len(windows)
+        while self._count > _SAMPLED_WINDOWS * self._every:
+            self._kept, self._every = self._kept[::2], 2 * self._every
+        for batch in _batches(np.arange(-first % self._every, len(windows), self._every), self._signature):
+            self._kept.extend(traits(windows[batch], self._signature))
 
     def warn_if_unlike(self, reference: Reference, source: str) -> None:
         if not self._kept:
             return
         doubts = ["it is flat throughout"]
-        if len(seen := np.concatenate(self._kept)):
+        if len(seen := _not_flat(self._kept)):
             doubts = [
                 f"its {name} is {value:.3g} {unit}, against {low:.3g} to {high:.3g} in training"
                 for (name, unit, margin), value, low, high in zip(

@@ -14,6 +14,7 @@ _MAX_UPSAMPLING = 100
 _RATE_ERROR = 1e-6
 
 
+@functools.lru_cache(maxsize=64)
 def rate_ratio(source: float, target: float) -> Fraction:
     if target > _MAX_UPSAMPLING * source:
         raise EpinetError(f"A rate of {source:g} Hz is too low to resample to {target:g} Hz. Check the rate.")

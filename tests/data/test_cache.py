@@ -14,7 +14,7 @@ import pytest
 
 import epinet
 from epinet import EpinetError, EpinetWarning
-from epinet.data import cache, cache_folder, digests, windowing
+from epinet.data import cache, cache_folder, digests, recording_cache, windowing
 from epinet.data.lazy_windows import LazyWindows
 from epinet.io.formats import edf_records
 from epinet.io.reader import read_recording
@@ -229,3 +229,17 @@ def test_files_too_many_to_keep_in_memory_are_parsed_once(tmp_path, monkeypatch)
     windows = scalp(root, "data.sfreq=200").windows
     assert len(parsed) == 2
     np.testing.assert_allclose(windows[0], eeg(0, 3, 9)[:, :300], rtol=1e-6)
+
+
+def test_a_file_opened_for_its_annotations_is_not_parsed_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(recording_cache, "REMEMBERED_FROM_BYTES", 0)
+    notes = [edfio.EdfAnnotation(2.5, 3, "Anfall ü")]
+    paths = [
+        write_edf(tmp_path / f"set/{c}/p{n}/r.edf", eeg(n, 3, 9), 200, NAMES, annotations=notes)
+        for n, c in enumerate("ab")
+    ]
+    first, _ = map(recording_cache.opened, paths)
+    monkeypatch.setattr("epinet.io.reader._read", None)
+    again = recording_cache.opened(paths[0])
+    assert (again.signals, again.annotations, again.start) == (first.signals, ((2.5, 3, "Anfall ü"),), first.start)
+    np.testing.assert_allclose(scalp(tmp_path / "set").windows[0], again.samples[:, :300], rtol=1e-6)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import edfio
 import numpy as np
 import pytest
 import torch
@@ -11,6 +12,7 @@ from epinet import EpinetError, EpinetWarning
 from epinet.features.conditioning import remove_mains
 from epinet.inference.detection import detect_recording
 from epinet.inference.prediction import add_recording
+from epinet.io.montage import LONGITUDINAL
 from epinet.io.recording import from_array
 from tests.helpers import eeg, segments_of, write_edf
 
@@ -128,3 +130,17 @@ def test_the_notch_removes_drifting_mains_to_the_windows_ends_and_keeps_the_rest
     brain = 4000 + 20 * torch.sin(2 * torch.pi * 10 * time) + 200 * torch.cos(2 * torch.pi * time)
     left = remove_mains((brain + hum).float(), sfreq, (50, 60)) - brain
     assert left.std() < hum.std() / 30 and left.abs().max() < hum.abs().max() / 15
+
+
+@pytest.mark.filterwarnings("ignore::epinet.EpinetWarning")
+def test_a_model_of_chbmits_pairs_runs_on_sienas_electrodes(real_data, tmp_path):
+    pairs = [pair for pair in LONGITUDINAL if "O" not in pair]
+    data = f"data.root={real_data('chbmit_clips')}", f"data.channels=[{','.join(pairs)}]", "data.max_windows=1"
+    options = "data=scalp", "data.montage=bipolar", "model=pnn", "model.search=fixed", "split.folds=2", "workers=1"
+    model = epinet.load_model(epinet.cross_validate(*options, *data, out=tmp_path).folder)
+    for path in sorted(real_data("siena_clips").rglob("*.edf"))[::6]:
+        rows = {one.label.upper(): one.data[:512] for one in edfio.read_edf(path).signals}
+        rows |= {new: rows[old] for new, old in (("T7", "T3"), ("T8", "T4"), ("P7", "T5"), ("P8", "T6"))}
+        window = [rows[first] - rows[second] for first, second in (pair.split("-") for pair in pairs)]
+        predicted = epinet.predict(model, path, windows=True)["p_seizure"][0]
+        assert predicted == pytest.approx(model.probabilities([window])[0, 1], abs=1e-4)
