@@ -2,11 +2,8 @@
 
 import dataclasses
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-
-import joblib
 
 from epinet import terminal
 from epinet.data.cache_folder import UNPACKED, Claim, cache_folder, make_room, size_text
@@ -15,6 +12,7 @@ from epinet.data.recording_cache import CachedRecording, stored_bytes
 from epinet.data.samples import Samples, edf_records, in_memory, in_place
 from epinet.data.segments import Entry, Windowed
 from epinet.data.survey import Plan, Surveyed, Windowing, survey
+from epinet.data.threads import in_threads
 from epinet.data.windowing import cut_windows
 from epinet.errors import EpinetError, raise_together
 from epinet.io.recording import Recording
@@ -23,25 +21,17 @@ __all__ = ["cache_folder", "file_digest", "windowed_records"]
 
 IN_MEMORY_BYTES = 64 << 20
 _ANNOUNCED_BYTES = 1e9
-_HASHING_THREADS = 4
 
 
 def _file_digests(entries: Sequence[Entry]) -> dict[Path, str] | None:
     """None for records that are not files, or not readable ones."""
     if not entries or not all(entry.files for entry in entries):
         return None
-    paths, digests = list(dict.fromkeys(path for entry in entries for path in entry.files)), {}
-    pool = ThreadPoolExecutor(min(_HASHING_THREADS, joblib.cpu_count()))
+    paths = list(dict.fromkeys(path for entry in entries for path in entry.files))
     try:
-        with terminal.progress("Hashing files") as advance:
-            for path, digest in zip(paths, pool.map(file_digest, paths), strict=True):
-                digests[path] = digest
-                advance(len(digests) / len(paths))
+        return dict(zip(paths, in_threads("Hashing files", file_digest, paths), strict=True))
     except OSError:
         return None
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return digests
 
 
 def _is_small(plan: Plan, options: Windowing) -> bool:
@@ -73,9 +63,7 @@ def _claim(plan: Plan, cached: Sequence[CachedRecording], sizes: Sequence[int]) 
     return claim
 
 
-def _on_disk(
-    plan: Plan, options: Windowing, cached: Sequence[CachedRecording], digests: dict[Path, str], problems: list[str]
-) -> Windowed | None:
+def _on_disk(plan: Plan, options: Windowing, cached: Sequence[CachedRecording], problems: list[str]) -> Windowed | None:
     sizes = [_cache_bytes(record, plan.sfreq) for record in plan.records]
 
     def samples(position: int, recording: Recording, indices: list[int]) -> list[Samples]:
@@ -83,7 +71,7 @@ def _on_disk(
         return (cached[position].samples if sizes[position] else in_place)(recording, indices, plan.sfreq)
 
     try:
-        return cut_windows(plan, options, samples, problems, digests, _claim(plan, cached, sizes))
+        return cut_windows(plan, options, samples, problems, cached, _claim(plan, cached, sizes))
     except OSError as error:
         raise EpinetError(
             f"{cache_folder()}: cannot be written: {error.strerror or error}. Set EPINET_CACHE to another folder."
@@ -114,7 +102,7 @@ def windowed_records(
     if digests is None or (is_small and all(record.is_kept for record in plan.records)):
         windowed = cut_windows(plan, options, lambda _, *signals: in_memory(*signals, plan.sfreq), problems)
     else:
-        windowed = _on_disk(plan, options, cached, digests, problems)
+        windowed = _on_disk(plan, options, cached, problems)
     raise_together(name, problems)
     assert windowed is not None
     return dataclasses.replace(windowed, windows=windowed.windows[:]) if is_small else windowed

@@ -35,6 +35,11 @@ class Part:
         channels = self.derivation.apply(self.samples.read(self.derivation.indices, start, stop, exact))
         return (channels[list(self.rows)] if self.rows else channels).astype(np.float32, copy=False)
 
+    def chunks(self, exact: bool = False) -> Iterator[np.ndarray]:
+        """The whole stretch in order."""
+        length, step = self.samples.length, max(1, 2 * SPAN_VALUES // len(self.derivation.terms))
+        return (self.read(start, min(start + step, length), exact) for start in range(0, length, step))
+
 
 class LazyWindows:
     """Like a read-only (N, channels, time) float32 array. It holds no samples and no open files, and is thread-safe."""

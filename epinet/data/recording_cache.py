@@ -5,11 +5,12 @@ import functools
 import itertools
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock
 
 from epinet import __version__
@@ -49,7 +50,7 @@ class CachedRecording:
         self.folder = (
             cache_folder() / RECORDINGS / text_digest((FORMAT, __version__, content, _reading(entry, sfreq)))[:32]
         )
-        self._entry = entry
+        self.digests, self._entry = list(digests), entry
         self._warnings: list[str] = []
         self._is_outlined = False
 
@@ -111,6 +112,16 @@ class CachedRecording:
         with suppress(*_UNUSABLE):
             write_text(self.folder / "outline.json", json.dumps(outline))
 
+    def remembered(self, key: object, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """A small array that takes a pass over the recording to compute."""
+        path = self.folder / f"{text_digest(key)[:16]}.npy"
+        with suppress(*_UNUSABLE, EOFError):
+            return np.load(path, allow_pickle=False)
+        array = compute()
+        with suppress(EpinetError), atomic(path) as scratch:
+            np.save(scratch, array)
+        return array
+
     def _path(self, sfreq: float) -> Path:
         return self.folder / f"{sfreq!r}.f32"
 
@@ -145,7 +156,7 @@ class CachedRecording:
         with FileLock(self.folder / ".lock"):
             held = {index for stretch in self._stored(sfreq) for index in stretch.indices}
             if not held.issuperset(needed):
-                for leftover in self.folder.glob(".*.partial*"):
+                for leftover in self.folder.glob(".*.partial.f32"):
                     leftover.unlink()
                 eeg = {index for index, signal in enumerate(recording.signals) if signal.is_eeg}
                 try:

@@ -51,6 +51,7 @@ class Windowed:
     digest: of the windows and the table. source_digest: of the records and labels, however they are cut.
     hop: the samples from one window to the next. notch: the mains frequencies that models remove.
     seizures, durations, starts: by record, where it has them; times are seconds.
+    fingerprints: each whole record's landmarks, in the order of `records`; for finding copies.
     digest_is_indirect: the digest comes from source_digest, since hashing so many windows would be slow.
     """
 
@@ -71,6 +72,7 @@ class Windowed:
     seizures: dict[str, tuple[Event, ...]] = field(default_factory=dict)
     durations: dict[str, float] = field(default_factory=dict)
     starts: dict[str, datetime] = field(default_factory=dict)
+    fingerprints: Sequence[np.ndarray] = ()
     digest_is_indirect: bool = False
 
 

@@ -2,9 +2,8 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,17 @@ from epinet import terminal
 from epinet.data.cache_folder import Claim
 from epinet.data.device import device_of
 from epinet.data.digests import text_digest, windows_digest
-from epinet.data.lazy_windows import SPAN_VALUES, LazyWindows, Part
+from epinet.data.fingerprints import LANDMARK, Fingerprinter
+from epinet.data.lazy_windows import LazyWindows, Part
+from epinet.data.recording_cache import CachedRecording
 from epinet.data.samples import Samples
 from epinet.data.segments import BACKGROUND, SEIZURE, Entry, Windowed
 from epinet.data.survey import Plan, Surveyed, Windowing
+from epinet.data.threads import in_threads
 from epinet.errors import EpinetError
 from epinet.io import channels
 from epinet.io.montage import derive
-from epinet.io.recording import Recording, check_finite
+from epinet.io.recording import Recording, Stretch, check_finite
 from epinet.io.windows import hop_for
 
 # Up to here a set is known by its samples, whatever files hold them; beyond, by its files, which is much faster.
@@ -119,29 +121,46 @@ def _cut(record: Surveyed, position: int, plan: Plan, options: Windowing, source
     return _Cut(record.entry, parts, np.concatenate(starts_s), described | record.entry.metadata)
 
 
+def _landmarks(cut: _Cut, stretches: Sequence[Stretch], sfreq: float) -> np.ndarray:
+    found = [np.empty(0, LANDMARK)]
+    for stretch, part in zip(stretches, cut.parts, strict=True):
+        found += map(Fingerprinter(sfreq, stretch.onset, stretch.duration).feed, part.chunks())
+    return np.concatenate(found)
+
+
+def _fingerprints(cuts: Sequence[_Cut], plan: Plan, cached: Sequence[CachedRecording]) -> list[np.ndarray]:
+    def fingerprint(position: int) -> np.ndarray:
+        cut = cuts[position]
+        compute = functools.partial(_landmarks, cut, plan.records[position].outline.stretches, plan.sfreq)
+        key = LANDMARK.descr, plan.sfreq, cut.parts[0].derivation
+        return cached[position].remembered(key, compute) if cached else compute()
+
+    positions = range(len(cuts))
+    return in_threads("Fingerprinting", fingerprint, positions) if cached else list(map(fingerprint, positions))
+
+
 def _labelling(entry: Entry) -> tuple[object, ...]:
     return entry.record, entry.subject, entry.label, entry.seizures
 
 
-def _samples_digest(cuts: Sequence[_Cut], channel_count: int) -> str:
-    digest, step = hashlib.sha256(), max(1, SPAN_VALUES // channel_count)
+def _samples_digest(cuts: Sequence[_Cut]) -> str:
+    digest = hashlib.sha256()
     for cut in cuts:
         digest.update(ascii(_labelling(cut.entry)).encode())
-        for part in cut.parts:
-            for start in range(0, part.samples.length, step):
-                digest.update(part.read(start, min(start + step, part.samples.length), exact=True).T.tobytes())
+        for chunk in (chunk for part in cut.parts for chunk in part.chunks(exact=True)):
+            digest.update(chunk.T.tobytes())
     return digest.hexdigest()
 
 
-def _files_digest(cuts: Sequence[_Cut], plan: Plan, options: Windowing, files: Mapping[Path, str]) -> str:
+def _files_digest(cuts: Sequence[_Cut], plan: Plan, options: Windowing, cached: Sequence[CachedRecording]) -> str:
     records = [
         (
             _labelling(cut.entry)[:3],
             cut.entry.seizures and [(float(event.onset), float(event.duration)) for event in cut.entry.seizures],
-            [files[path] for path in cut.entry.files],
+            one.digests,
             [part.samples.length for part in cut.parts],
         )
-        for cut in cuts
+        for cut, one in zip(cuts, cached, strict=True)
     ]
     return text_digest((records, channels.keys(plan.channels), options.montage, plan.sfreq))
 
@@ -151,7 +170,7 @@ def cut_windows(
     options: Windowing,
     source: SampleSource,
     problems: list[str],
-    file_digests: Mapping[Path, str] | None = None,
+    cached: Sequence[CachedRecording] = (),
     claim: Claim | None = None,
 ) -> Windowed | None:
     """The windows are lazy. None means that `problems` has been added to."""
@@ -170,11 +189,11 @@ def cut_windows(
         LazyWindows(parts, len(plan.channels), plan.window, hop, claim),
         _table(cuts, plan.window / plan.sfreq),
     )
-    if file_digests and sum(part.samples.length for part in parts) * len(plan.channels) > HASHED_VALUES:
-        source_digest = _files_digest(cuts, plan, options, file_digests)
+    if cached and sum(part.samples.length for part in parts) * len(plan.channels) > HASHED_VALUES:
+        source_digest = _files_digest(cuts, plan, options, cached)
     else:
-        source_digest = _samples_digest(cuts, len(plan.channels))
-    if by_source := file_digests is not None and windows.size > HASHED_VALUES:
+        source_digest = _samples_digest(cuts)
+    if by_source := bool(cached) and windows.size > HASHED_VALUES:
         digest = text_digest((source_digest, plan.window, hop, [part.windows for part in parts]))
     else:
         digest = windows_digest(windows.blocks(exact=True), table, plan.sfreq)
@@ -195,5 +214,6 @@ def cut_windows(
         seizures={cut.entry.record: cut.entry.seizures for cut in cuts if cut.entry.seizures is not None},
         durations={record.entry.record: record.duration for record in plan.records},
         starts={record.entry.record: record.outline.start for record in plan.records if record.outline.start},
+        fingerprints=_fingerprints(cuts, plan, cached),
         digest_is_indirect=by_source,
     )

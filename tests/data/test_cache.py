@@ -15,6 +15,7 @@ import pytest
 import epinet
 from epinet import EpinetError, EpinetWarning
 from epinet.data import cache, cache_folder, digests, recording_cache, windowing
+from epinet.data.fingerprints import Fingerprinter
 from epinet.data.lazy_windows import LazyWindows
 from epinet.io.formats import edf_records
 from epinet.io.reader import read_recording
@@ -243,3 +244,12 @@ def test_a_file_opened_for_its_annotations_is_not_parsed_again(tmp_path, monkeyp
     again = recording_cache.opened(paths[0])
     assert (again.signals, again.annotations, again.start) == (first.signals, ((2.5, 3, "Anfall ü"),), first.start)
     np.testing.assert_allclose(scalp(tmp_path / "set").windows[0], again.samples[:, :300], rtol=1e-6)
+
+
+def test_fingerprints_cover_whole_records_and_are_taken_once(tmp_path, monkeypatch):
+    root = text_set(tmp_path, 0)
+    first = scalp(root, "data.sfreq=200", "data.max_windows=1").fingerprints
+    expected = Fingerprinter(200, 0, 9).feed(eeg(1, 3, 9))
+    assert len(expected) > 3 and first[1]["code"].tolist() == expected["code"].tolist()
+    monkeypatch.setattr(windowing, "Fingerprinter", None)
+    np.testing.assert_array_equal(scalp(root, "data.sfreq=200").fingerprints[1], first[1])

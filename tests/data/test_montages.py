@@ -135,7 +135,12 @@ def test_the_notch_removes_drifting_mains_to_the_windows_ends_and_keeps_the_rest
 @pytest.mark.filterwarnings("ignore::epinet.EpinetWarning")
 def test_a_model_of_chbmits_pairs_runs_on_sienas_electrodes(real_data, tmp_path):
     pairs = [pair for pair in LONGITUDINAL if "O" not in pair]
-    data = f"data.root={real_data('chbmit_clips')}", f"data.channels=[{','.join(pairs)}]", "data.max_windows=1"
+    data = (
+        f"data.root={real_data('chbmit_clips')}",
+        "data.exclude=['*chb1*','*chb2*']",
+        f"data.channels=[{','.join(pairs)}]",
+        "data.max_windows=1",
+    )
     options = "data=scalp", "data.montage=bipolar", "model=pnn", "model.search=fixed", "split.folds=2", "workers=1"
     model = epinet.load_model(epinet.cross_validate(*options, *data, out=tmp_path).folder)
     for path in sorted(real_data("siena_clips").rglob("*.edf"))[::6]:
