@@ -7,6 +7,7 @@ search:
   trials: 30 # finished trials in the whole study, or null
   minutes: null # for this process, or null
   screening_epochs: 10
+  baseline: null # a CNN, such as abiyev, whose score a trial must reach in the screening; null: the median so far
   folds: 3 # inner folds that score a trial
   test_size: 0.2 # the share of groups that the search never sees
   space:

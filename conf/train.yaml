@@ -2,7 +2,7 @@ defaults:
   - _self_
   - data: demo
   - model: cnn11
-  - split: kfold
+  - split: auto
   - trainer: default
   - callbacks: none
   - logger: tensorboard

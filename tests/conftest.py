@@ -30,6 +30,18 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def undrawn(request, monkeypatch):
+    """Rendering a run's plots takes longer than a small run, so only shared runs and tests marked `draws` do it."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("epinet.evaluation.report._embedded", lambda figure: "data:,")
+        monkeypatch.setattr("epinet.training.boards.SummaryWriter.add_figure", lambda *_, **__: None)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "draws: renders the plots of the runs that it makes")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Gives the path of a real data set under $EPINET_DATA, or skips."""

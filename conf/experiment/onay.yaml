@@ -9,6 +9,10 @@ data:
 metric: accuracy
 split:
   by: record
+model:
+  rqa: # the paper's embedding of healthy records, here used for all
+    dimension: 7
+    delay: 4
 hydra:
   sweeper:
     params:

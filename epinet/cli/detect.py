@@ -59,7 +59,7 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from epinet.inference.prediction import read_for
     from epinet.io.annotations.events import write_events
 
-    model, problems = load_model(args.model), []
+    model, problems = load_model(args.model, trust_code=args.trust_code), []
     options = {key: value for key in _DETECTOR_OPTIONS if (value := getattr(args, key)) is not None}
     # Options that are wrong for every file are refused once, before any is read.
     Detector(model, model.signature.sfreq, **{**options, "min_channels": 1})

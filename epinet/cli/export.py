@@ -16,6 +16,6 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from epinet.inference.export import export_onnx
 
     refuse_overwriting([args.out], [args.model], "ONNX model")
-    model = load_model(args.model, trust_code=getattr(args, "trust_code", False))
+    model = load_model(args.model, trust_code=args.trust_code)
     difference = export_onnx(model, args.out)
     terminal.say(f"Wrote {args.out}: {model}. ONNX Runtime agrees to {difference:.0e}.")

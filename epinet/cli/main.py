@@ -25,6 +25,7 @@ COMMANDS = {
     "compare": "rank runs, and test their differences",
     "export": "write a convolutional model as ONNX",
     "reproduce": "run the five papers' experiments",
+    "cache": "show or clear the cache",
 }
 
 

@@ -24,14 +24,16 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
 
     work = Reproduction([claim for claim in CLAIMS if claim.paper in (args.papers or PAPERS)], args.out, args.quick)
     left, minutes = work.remaining()
-    outlook = f": about {math.ceil(minutes)} min on these cores. After an interruption, the same command goes on"
+    outlook = f": about {math.ceil(minutes)} min on these cores. After an interruption, the same command resumes"
     terminal.note(f"{left} of {len(work.jobs)} runs to do{outlook if left else ''}.")
     problems = work.run()
 
     table = work.table()
-    label = "QUICK MODE: fewer folds and epochs, so these figures are no reproduction. " if args.quick else ""
-    terminal.say(f"\n{label}Accuracy in % of held-out windows, with 95% intervals.\n")
-    terminal.show_table(list(table.columns), table.to_numpy().tolist(), text_columns=2)
+    label = "QUICK MODE: fewer folds and epochs, so these results are no reproduction. " if args.quick else ""
+    terminal.say(f"\n{label}Scores in % on held-out windows, with 95% intervals.\n")
+    terminal.show_table(list(table.columns), table.to_numpy().tolist(), text_columns=3)
+    for task, names in work.kept_measures().items():
+        terminal.say(f"Recurrence measures kept for {task}: {names}")
     for name, caveat in work.caveats().items():
         terminal.say(f"Caveat for {name}: {caveat}")
     if work.runs:

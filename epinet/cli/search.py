@@ -11,7 +11,8 @@ from epinet.terminal import interval, percent
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     parser.epilog = (
         "Further keys: search.dir (the study's folder), search.trials (30), search.minutes, search.screening_epochs "
-        "(10), search.folds (3), search.test_size (0.2), search.space.*. The same command resumes or joins a study."
+        "(10), search.baseline, search.folds (3), search.test_size (0.2), search.space.*. "
+        "The same command resumes or joins a study."
     )
     if not (given := parse_overrides(parser, arguments)):
         return

@@ -51,7 +51,7 @@ def run_job(config: DictConfig) -> float:
         note(f"error: {name}: {error}")
         raise EpinetError(f"{name} failed: {error}\nThe jobs that finished are kept in {folder.parent}.") from error
     print_summary(finished)
-    return float(finished.metrics["segment"][finished.config.get("metric", "accuracy")] or 0)
+    return finished.score() or 0.0
 
 
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:

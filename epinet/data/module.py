@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,10 @@ class EEGDataModule(EEGSource, LightningDataModule):
     are `data.*`. A subclass lists its records in `entries`.
     """
 
+    # The scheme where the user chooses none, and whether `entries` gives each person's records in order of time.
+    default_scheme: ClassVar[str] = "kfold"
+    lists_records_in_time_order: ClassVar[bool] = False
+
     def __init__(
         self,
         root: str | os.PathLike[str] | None = None,
@@ -74,14 +78,22 @@ class EEGDataModule(EEGSource, LightningDataModule):
         """The name of each window's group."""
         return group_names(self.segments, self.split_level)
 
+    @property
+    def settled_split(self) -> Split:
+        return self.split.settled(self.segments, self.split_groups, self.default_scheme)
+
     @functools.cached_property
     def all_folds(self) -> list[Fold]:
-        return make_folds(self.split, self.segments, self.split_groups, self.split_seed)
+        return make_folds(
+            self.settled_split, self.segments, self.split_groups, self.split_seed, self.lists_records_in_time_order
+        )
 
     @functools.cached_property
     def all_windows(self) -> Part:
         table, source = self.segments.table, self.segments.windows if self._stored is None else self._stored
-        groups, people = pd.factorize(self.split_groups)[0], pd.factorize(table["subject"])[0]
+        # Within one person's model, inner splits keep recordings whole.
+        inner = table["record"] if self.split_level == "time" else self.split_groups
+        groups, people = pd.factorize(inner)[0], pd.factorize(table["subject"])[0]
         return Part(source, self._stored is not None, np.arange(len(table)), self.segments.targets, groups, people)
 
     def _forget(self, *cached: str) -> None:

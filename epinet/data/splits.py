@@ -1,7 +1,7 @@
 """Which windows stay together, and which are held out in each fold."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,12 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, Strat
 
 from epinet.data.copies import copied_pairs
 from epinet.data.links import components, correlated_pairs
+from epinet.data.protocols import has_official_parts, official_sides, patient_sides
 from epinet.data.segments import Segments
 from epinet.errors import EpinetError, listing, require_choice, require_count, require_number, warn
 
 WEAKEST_FIRST = ("segment", "record", "linked", "subject")
+_DEFAULT_FOLDS = 10
 
 
 @dataclass(frozen=True)
@@ -39,26 +41,49 @@ def fold_seed(seed: int, *position: int) -> int:
 @dataclass(frozen=True)
 class Split:
     by: str = "auto"
-    scheme: str = "kfold"
-    folds: int = 10
+    scheme: str = "auto"
+    folds: int | None = None
     repeats: int = 1
     test_size: float = 0.3
     validation: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("split.by", self.by, ("auto", *WEAKEST_FIRST))
-        require_choice("split.scheme", self.scheme, ("kfold", "holdout", "loo"))
-        require_count("split.folds", self.folds, 2)
+        require_choice(
+            "split.scheme", self.scheme, ("auto", "kfold", "holdout", "loo", "nested", "official", "patient_specific")
+        )
+        if self.folds is not None:
+            require_count("split.folds", self.folds, 2)
         require_count("split.repeats", self.repeats)
         require_number("split.test_size", self.test_size, high=1)
         if self.validation is not None:
             require_number("split.validation", self.validation, high=1, zero=True)
 
     def level(self, segments: Segments) -> str:
+        if self.scheme == "patient_specific":
+            return "time"
         return strictest_level(segments) if self.by == "auto" else self.by
 
+    def settled(self, segments: Segments, groups: np.ndarray, default_scheme: str = "kfold") -> "Split":
+        """With the scheme and the number of folds that suit this data, where the user chose none."""
+        scheme = self.scheme
+        if scheme == "auto":
+            is_untouched = self.folds is None and self.repeats == 1 and self.by in ("auto", "subject")
+            scheme = default_scheme if is_untouched and has_official_parts(segments) else "kfold"
+        if scheme in ("official", "patient_specific") and self.repeats > 1:
+            raise EpinetError(f"split={scheme} is the same in every repeat. Sweep over seeds instead: -m seed=0,1,2.")
+        most = max(2, len(pd.unique(groups))) if scheme == "kfold" else _DEFAULT_FOLDS
+        return replace(self, scheme=scheme, folds=self.folds or min(_DEFAULT_FOLDS, most))
+
     def describe(self, level: str) -> str:
-        scheme = {"kfold": f"{self.folds}-fold", "holdout": f"{self.test_size:.0%} held out", "loo": "leave-one-out"}
+        scheme = {
+            "kfold": f"{self.folds}-fold",
+            "holdout": f"{self.test_size:.0%} held out",
+            "loo": "leave-one-out",
+            "nested": f"{self.test_size:.0%} held out from {self.folds} folds of the rest",
+            "official": "the corpus's own parts",
+            "patient_specific": "a model for each person, tested on their later recordings",
+        }
         return f"{level} split, {scheme[self.scheme]}" + (f", {self.repeats} repeats" if self.repeats > 1 else "")
 
 
@@ -85,9 +110,10 @@ def group_names(segments: Segments, level: str) -> np.ndarray:
         return (table["record"] + ":" + table.groupby("record").cumcount().astype(str)).to_numpy(object)
     if level == "record":
         return table["record"].to_numpy(object)
-    if level == "subject":
+    if level in ("subject", "time"):
         if not segments.has_subjects:
-            raise EpinetError(f"split.by=subject: {segments.name} names no subjects. Its strictest split is linked.")
+            asked = "split.by=subject" if level == "subject" else "split=patient_specific"
+            raise EpinetError(f"{asked}: {segments.name} names no subjects. Its strictest split is linked.")
         of_record = _subject_groups(segments)
     else:
         pairs = pd.concat([correlated_pairs(segments.probes, segments.probe_lengths), copied_pairs(segments)])
@@ -154,32 +180,51 @@ def _hold_out(targets: np.ndarray, groups: np.ndarray, test_size: float, seed: i
     return np.flatnonzero(np.isin(groups, strata.index[test]))
 
 
-def make_folds(split: Split, segments: Segments, groups: np.ndarray, seed: int) -> list[Fold]:
+def _nested_folds(targets: np.ndarray, groups: np.ndarray, split: Split, repeat: int, seed: int) -> list[Fold]:
+    """One held-out part, scored by a model from each fold of the rest. Each counts as a repeat of that hold-out."""
+    test, count = _hold_out(targets, groups, split.test_size, seed), split.folds or _DEFAULT_FOLDS
+    rest = np.setdiff1d(np.arange(len(targets)), test)
+    if len(np.unique(groups[rest])) < count:
+        raise EpinetError(f"split.folds={count} is more than the {len(np.unique(groups[rest]))} groups left. Lower it.")
+    inner = stratified_folds(targets[rest], groups[rest], count, seed)
+    return [Fold(repeat * count + n, n, test, np.delete(rest, held), rest[held]) for n, held in enumerate(inner)]
+
+
+def make_folds(
+    split: Split, segments: Segments, groups: np.ndarray, seed: int, listed_in_time_order: bool = False
+) -> list[Fold]:
     codes, names = pd.factorize(groups)
-    targets, level = segments.targets, split.level(segments)
-    if split.scheme == "kfold" and split.folds > len(names):
+    targets, level, split = segments.targets, split.level(segments), split.settled(segments, groups)
+    count = split.folds or _DEFAULT_FOLDS
+    if split.scheme == "kfold" and count > len(names):
         remedy = f"Set split.folds={len(names)} or lower, or use split=loo."
         if len(names) == 1:
             remedy = f"All records count as {names[0]}: name the people with data.subject_pattern or a manifest."
-        raise EpinetError(
-            f"split.folds={split.folds} is more than the {len(names)} groups of the {level} split. {remedy}"
-        )
+        raise EpinetError(f"split.folds={count} is more than the {len(names)} groups of the {level} split. {remedy}")
     folds = []
     for repeat in range(split.repeats):
         state = int(np.random.SeedSequence([seed, repeat]).generate_state(1)[0])
         if split.scheme == "kfold":
-            tests = stratified_folds(targets, codes, split.folds, state)
+            folds += [Fold(repeat, n, test) for n, test in enumerate(stratified_folds(targets, codes, count, state))]
         elif split.scheme == "holdout":
-            tests = [_hold_out(targets, codes, split.test_size, state)]
+            folds.append(Fold(repeat, 0, _hold_out(targets, codes, split.test_size, state)))
+        elif split.scheme == "nested":
+            folds += _nested_folds(targets, codes, split, repeat, state)
+        elif split.scheme == "official":
+            folds.append(Fold(repeat, 0, *official_sides(segments, groups)))
+        elif split.scheme == "patient_specific":
+            people = patient_sides(segments, groups, split.test_size, listed_in_time_order)
+            folds += [Fold(repeat, n, *sides) for n, sides in enumerate(people)]
         else:
             tests = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        folds += [Fold(repeat, number, test) for number, test in enumerate(tests)]
+            folds += [Fold(repeat, n, test) for n, test in enumerate(tests)]
     totals = np.bincount(targets)
     for fold in folds:
-        if (whole := np.bincount(targets[fold.test], minlength=len(totals)) == totals).any():
+        counted = np.bincount(targets[fold.test if fold.training is None else fold.training], minlength=len(totals))
+        if (lacking := counted == (totals if fold.training is None else 0)).any():
             raise EpinetError(
                 f"Under the {level} split one fold holds out every window of class "
-                f"{segments.task.classes[int(np.argmax(whole))]}. Each class needs more groups."
+                f"{segments.task.classes[int(np.argmax(lacking))]}. Each class needs more groups."
             )
     return folds
 

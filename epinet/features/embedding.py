@@ -7,7 +7,7 @@ from scipy.special import entr
 
 _BINS = 16
 _DISTANCE_RATIO, _ATTRACTOR_RATIO = 10, 2
-_FEW_FALSE = 0.01
+_FEW_FALSE, _NOISE_FLOOR = 0.01, 0.2
 _QUERIES = 256
 
 
@@ -51,11 +51,14 @@ def false_neighbours(x: np.ndarray, dimension: int, delay: int) -> float:
 
 
 def choose_dimension(signals: np.ndarray, delay: int, max_dimension: int) -> int:
-    """The first dimension with under 1% false neighbours on average, or past which they stop falling."""
+    """The first dimension with under 1% false neighbours on average, or past which they stop falling.
+
+    Noise leaves a floor of false neighbours, a few percent in EEG. Near it, a fall of under a point counts as none.
+    """
     previous = np.inf
     for dimension in range(1, max_dimension + 1):
         share = sum(false_neighbours(signal, dimension, delay) for signal in signals) / len(signals)
-        if share < _FEW_FALSE or share >= previous:
+        if share < _FEW_FALSE or previous - share <= (_FEW_FALSE if previous < _NOISE_FLOOR else 0):
             return dimension if share < _FEW_FALSE else dimension - 1
         previous = share
     return max_dimension

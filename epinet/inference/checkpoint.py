@@ -72,8 +72,7 @@ class SavedModel:
             "state_dict": {name: value.cpu() if torch.is_tensor(value) else value for name, value in state.items()},
         }
         self.classifier.on_save_checkpoint(checkpoint)
-        torch.save(checkpoint, content := io.BytesIO())
-        write_bytes(Path(path), content.getvalue())
+        _write(Path(path), checkpoint)
 
     def __repr__(self) -> str:
         signature = self.signature
@@ -81,6 +80,15 @@ class SavedModel:
             f"<{self.classifier.options.get('name')}: {len(signature.channels)} × {signature.window} samples at "
             f"{signature.sfreq:g} Hz to {', '.join(signature.classes)}>"
         )
+
+
+def _write(path: Path, checkpoint: dict[str, Any]) -> None:
+    torch.save(checkpoint, content := io.BytesIO())
+    write_bytes(path, content.getvalue())
+
+
+def save_threshold(path: Path, threshold: float) -> None:
+    _write(path, {**read_checkpoint(path), "threshold": threshold})
 
 
 def load_model(path: str | os.PathLike[str], device: str = "cpu", trust_code: bool = False) -> SavedModel:

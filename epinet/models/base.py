@@ -16,7 +16,7 @@ from torch.nn import functional
 
 from epinet import __version__
 from epinet.data.parts import FeatureBatch, Part
-from epinet.data.sampling import Sampling
+from epinet.data.sampling import Sampling, is_imbalanced
 from epinet.errors import EpinetError, listing
 from epinet.metrics import DEFAULT_METRIC
 from epinet.models.callbacks import PrepareFit
@@ -77,6 +77,17 @@ class Classifier(LightningModule):
         block = self.signature.batch_size
         size = min(self.scoring_batch or block, _BLOCKS_A_BATCH * block)
         return Sampling(block, size, mini_batches=False)
+
+    def weighs_classes(self, targets: Tensor) -> bool:
+        """Whether rare classes count for more: where one outnumbers another threefold, unless accuracy is the aim."""
+        return self.metric != "accuracy" and is_imbalanced(targets.cpu().numpy())
+
+    def class_weights(self, targets: Tensor) -> Tensor:
+        """For each class, a weight that averages 1 over these windows."""
+        counts = targets.bincount(minlength=len(self.signature.classes)).float()
+        if not self.weighs_classes(targets):
+            return torch.ones_like(counts)
+        return len(targets) / counts.count_nonzero() / counts.clamp_min(1)
 
     def sample_limits(self) -> dict[str, int]:
         """The most training windows that parts of the fit use, by what they do with them."""

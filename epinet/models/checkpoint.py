@@ -109,7 +109,8 @@ def restore_model(
             "loading it would import and run that code. If you trust it, add --trust-code (in Python, trust_code=True)."
         )
     try:
-        options, state = merged(checkpoint["model"], replaced or {}), checkpoint["state_dict"]
+        # Format 1 names no metric, and its models weighed no class.
+        options, state = merged({"metric": "accuracy", **checkpoint["model"]}, replaced or {}), checkpoint["state_dict"]
         signature = Signature(**checkpoint["signature"])
         check_rate("its signature", signature.sfreq)
         if not 0 < int(signature.window) * len(signature.channels) <= _MOST_WINDOW_VALUES:

@@ -24,11 +24,16 @@ class PatternNetwork(OneStepClassifier):
         super().__init__(signature)
         require_number("model.spread", spread)
         require_choice("model.pooling", pooling, ("mean", "sum"))
-        self.averages = pooling == "mean"
+        self.pooling = pooling
         self.scaler = Scaler(scaling)
         self.register_buffer("patterns", torch.empty(0))
         self.register_buffer("labels", torch.empty(0, dtype=torch.int64))
         self.register_buffer("spread", torch.tensor(float(spread), dtype=torch.float64))
+
+    @property
+    def averages(self) -> bool:
+        """Whether each class counts alike, however many patterns it has."""
+        return self.pooling == "mean"
 
     def inputs(self, features: Tensor) -> Tensor:
         """(N, networks, F): what each network sees."""

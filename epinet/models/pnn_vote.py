@@ -51,6 +51,11 @@ class VotingPNN(PatternNetwork):
             raise EpinetError(f"model.band={band} reaches past the Nyquist frequency of {signature.sfreq / 2:g} Hz.")
         self.band, self.k_max = (low, high, step), k_max
 
+    @property
+    def averages(self) -> bool:
+        # Bao's sums would never vote for a rare class.
+        return super().averages or self.weighs_classes(self.labels)
+
     def extract(self, filtered: Tensor) -> Tensor:
         parts = []
         if "rir" in self.kinds:

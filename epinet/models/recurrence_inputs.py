@@ -100,7 +100,20 @@ class RecurrenceInputs(nn.Module):
         return self.scaler(self._measures(windows)[:, self.selected])
 
     def fitted_values(self) -> dict[str, float]:
-        return dict(zip(("dimension", "delay"), self.embedding.tolist(), strict=True))
+        """The embedding, whether its search ended at the limit, and the share of channels that keep each measure."""
+        dimension, delay = self.embedding.tolist()
+        is_capped = (self._given[0] is None and dimension == _MAX_DIMENSION) or (
+            self._given[1] is None and delay == _MAX_DELAY
+        )
+        kept = np.bincount(self.selected.cpu().numpy() % len(MEASURES), minlength=len(MEASURES)) / len(
+            self.signature.channels
+        )
+        return {
+            "dimension": dimension,
+            "delay": delay,
+            "embedding_at_limit": int(is_capped),
+            **{f"kept_{name}": float(share) for name, share in zip(MEASURES, kept, strict=True)},
+        }
 
     def plots(self, examples: Examples) -> dict[str, np.ndarray]:
         """The corner of the recurrence plot of each class's first window, recurrences in black."""

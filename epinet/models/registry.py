@@ -62,7 +62,8 @@ def build_model(options: Mapping[str, Any], signature: Signature) -> Classifier:
             raise
         raise EpinetError(f"model={options.get('name')}: {str(error).partition('() ')[2] or error}.") from error
     # What a constructor has put in `options` is its plain form of an argument.
-    model.options, model.metric = {**options, **model.options}, options.get("metric", model.metric)
+    model.options = {"metric": model.metric, **options, **model.options}
+    model.metric = model.options["metric"]
     require_choice("metric", model.metric, METRICS)
     model.sized_by_fit = [name for name, buffer in model.named_buffers() if not buffer.numel()]
     model.save_hyperparameters(dict(model.options))

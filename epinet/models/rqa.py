@@ -114,7 +114,7 @@ class RecurrenceKNN(_Tuned):
         nearest = torch.cdist(inputs.double(), self.points.double()).topk(k, largest=False).indices
         weights = 1 + 1e-3 * 0.5 ** torch.arange(k, device=inputs.device)
         votes = (functional.one_hot(self.labels[nearest], len(self.signature.classes)) * weights[:, None]).sum(1)
-        return (votes + 1e-3).log()
+        return (votes * self.class_weights(self.labels) + 1e-3).log()
 
 
 class RecurrenceSVM(_Tuned):
@@ -144,12 +144,13 @@ class RecurrenceSVM(_Tuned):
     def store(self, inputs: Tensor, targets: Tensor) -> None:
         classes = len(self.signature.classes)
         coefficients, intercepts = np.zeros((len(inputs), classes)), np.zeros(classes)
+        weights = self.class_weights(targets)[targets].cpu().numpy()
         for target in range(classes == 2, classes):
             belongs = (targets == target).cpu().numpy()
             if belongs.all() or not belongs.any():
                 intercepts[target] = 1 if belongs.any() else -1
                 continue
-            machine = SVC(C=self.cost, gamma=self._gamma).fit(inputs.cpu().numpy(), belongs)
+            machine = SVC(C=self.cost, gamma=self._gamma).fit(inputs.cpu().numpy(), belongs, weights)
             coefficients[machine.support_, target], intercepts[target] = machine.dual_coef_[0], machine.intercept_[0]
         if classes == 2:
             coefficients[:, 0], intercepts[0] = -coefficients[:, 1], -intercepts[1]

@@ -65,7 +65,8 @@ class StatisticsMLP(Classifier):
         features, targets = (part.to(self.device) for part in self._training_part)
         wanted = functional.one_hot(targets, len(self.signature.classes))[:, -self.outputs :]
         wrapper = cast(LightningOptimizer, self.optimizers())
-        error = wrapper.step(lambda: self._outputs(features) - wanted).item()
+        weights = self.class_weights(targets)[targets, None].sqrt()
+        error = wrapper.step(lambda: weights * (self._outputs(features) - wanted)).item()
         self.require_finite(error)
         self.log_dict({"mse": error, "mu": wrapper.param_groups[0]["mu"]}, on_step=False, on_epoch=True, batch_size=1)
         accuracy = (self.logits(features).argmax(1) == targets).float().mean().item()

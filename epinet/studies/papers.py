@@ -15,6 +15,8 @@ class Claim:
     quick: tuple[str, ...] = ()
     quick_core_s: float = 0
     on_other_data: bool = False
+    # What the published figure is, whatever the paper calls it.
+    metric: str = "accuracy"
 
     def runs(self, quick: bool) -> dict[str, list[str]]:
         """Overrides under the paper's protocol, and under the strictest split."""
@@ -54,7 +56,15 @@ CLAIMS = [
     Claim("dhande", "A-E", 100, (), 5, (), 5),
     *(
         Claim(
-            "onay", f"{task}-{model}", accuracy, (f"data.task={task}", f"model=rqa_{model}"), 55, ("split.folds=3",), 25
+            "onay",
+            f"{task}-{model}",
+            accuracy,
+            (f"data.task={task}", f"model=rqa_{model}"),
+            55,
+            ("split.folds=3",),
+            25,
+            # These are the means of the paper's own sensitivities and specificities.
+            metric="balanced_accuracy" if task in ("AB-E", "CD-E") else "accuracy",
         )
         for task, accuracies in (
             ("AB-E", (96.4, 95.4, 92.7)),

@@ -8,23 +8,23 @@ import pandas as pd
 from epinet.errors import EpinetError
 from epinet.evaluation.run import Run
 from epinet.machine import usable_cores
+from epinet.metrics import TITLES
 from epinet.studies.papers import CLAIMS, Claim
 from epinet.terminal import interval, percent
 from epinet.training.config import compose_config
 from epinet.training.crossval import cross_validate
 from epinet.training.run_folder import RunFolder
 
-_HEADER = ["Paper", "Experiment", "Published", "Its protocol", "Split", "Strictest", "Strictest split"]
+_HEADER = ["Paper", "Experiment", "Metric", "Published", "Its protocol", "Split", "Strictest", "Strictest split"]
 _KINDS = ("paper", "strict")
 # No more cores help than a run has folds.
 _FOLDS, _QUICK_FOLDS = 10, 3
 
 
-def _cells(run: Run | None) -> list[str]:
+def _cells(run: Run | None, metric: str) -> list[str]:
     if run is None:
         return ["not run", ""]
-    segment = run.metrics["segment"]
-    return [f"{percent(segment['accuracy'])} ({interval(segment['accuracy_ci'])})", run.metrics["split"]["by"]]
+    return [f"{percent(run.score(metric))} ({interval(run.interval(metric) or (0, 1))})", run.metrics["split"]["by"]]
 
 
 def verdict(published: float, bounds: Sequence[float]) -> str:
@@ -68,7 +68,7 @@ class Reproduction:
     def _verdict(self, claim: Claim, run: Run | None) -> str:
         if claim.on_other_data:
             return "on other data"
-        return verdict(claim.accuracy, run.metrics["segment"]["accuracy_ci"]) if run and not self.quick else ""
+        return verdict(claim.accuracy, run.interval(claim.metric) or (0, 1)) if run and not self.quick else ""
 
     def table(self, with_earlier: bool = False) -> pd.DataFrame:
         runs = {**(self._earlier_runs() if with_earlier else {}), **self.runs}
@@ -76,9 +76,21 @@ class Reproduction:
         for claim in dict.fromkeys([*CLAIMS, *self.claims]):
             own, strict = (runs.get((claim, kind)) for kind in _KINDS)
             if claim in self.claims or own or strict:
-                cells = *_cells(own), *_cells(strict), self._verdict(claim, own)
-                rows.append([claim.paper, claim.name, f"{claim.accuracy:g}", *cells])
+                cells = *_cells(own, claim.metric), *_cells(strict, claim.metric), self._verdict(claim, own)
+                rows.append([claim.paper, claim.name, TITLES[claim.metric], f"{claim.accuracy:g}", *cells])
         return pd.DataFrame(rows, columns=[*_HEADER, "Published figure"])
+
+    def kept_measures(self) -> dict[str, str]:
+        """For each task of the recurrence paper, the measures that χ² kept, with the share of folds if not all."""
+        kept = {}
+        for (_, kind), run in self.runs.items():
+            shares = {
+                key[5:]: share for key, share in run.metrics["fitted"].items() if key.startswith("kept_") and share
+            }
+            if shares and kind == "paper":
+                names = (name if share == 1 else f"{name} ({share:.0%})" for name, share in shares.items())
+                kept[run.data_title] = ", ".join(names)
+        return kept
 
     def caveats(self) -> dict[str, str]:
         described = [run.metrics["data"] for run in self.runs.values()]

@@ -27,6 +27,7 @@ from epinet.models.registry import build_model
 from epinet.storage import read_json, write_json
 from epinet.studies.search_results import FORMAT, write_search_results
 from epinet.studies.search_space import Space
+from epinet.training.building import model_options
 from epinet.training.config import Config
 from epinet.training.experiment import Experiment
 from epinet.training.fitting import Fitter
@@ -61,7 +62,12 @@ class Search:
         self.folder, self.space = Path(settings["dir"]), Space(**settings["space"])
         config = self.config = as_begun(config, self.folder / "study.json", FORMAT)
         experiment = self.experiment = Experiment({**config, "model": {**config["model"], "layers": _PLACEHOLDER}})
+        self.config = {**config, "split": experiment.config["split"]}
+        if experiment.split.scheme == "patient_specific":
+            raise EpinetError("The search holds out whole groups, so it cannot use split=patient_specific.")
         self.split = replace(experiment.split, scheme="holdout", repeats=1, test_size=settings["test_size"])
+        if experiment.split.scheme == "official":
+            self.split = experiment.split
         self.held_out = make_folds(self.split, experiment.segments, experiment.groups, config["seed"])[0]
         self.development = self.held_out.train(len(experiment.groups))
         names, codes = np.unique(experiment.groups[self.development], return_inverse=True)
@@ -75,6 +81,7 @@ class Search:
         self.inner_tests = [self.development[test] for test in tests]
         if warning := weaker_split_warning(experiment.segments, experiment.level, experiment.groups):
             warn(warning)
+        self._baseline = self._baseline_options()
         self.folder.mkdir(parents=True, exist_ok=True)
         self._lock = FileLock(self.folder / ".lock")
         with self._lock:
@@ -85,7 +92,7 @@ class Search:
         if record.is_file():
             begun = read_json(record, FORMAT)
             changes = config_changes(begun["config"], self.config, _FREE_KEYS)
-            if changes or begun["data_hash"] != digest:
+            if changes or not self.experiment.segments.has_digest(begun["data_hash"]):
                 raise EpinetError(
                     f"{self.folder}: holds a study with another config or other data "
                     f"({listing(changes, 3) or 'the data differs'}). Give another search.dir."
@@ -113,14 +120,14 @@ class Search:
                 continue
         return [t for t in self.study.trials if "layers" in t.user_attrs and t.state != TrialState.FAIL]
 
-    def model_options(self, layers: str) -> dict[str, Any]:
+    def _options_with(self, layers: str) -> dict[str, Any]:
         return {**self.config["model"], "layers": layers}
 
     def _parameters(self, layers: str) -> int | None:
         """None for a shape that does not fit the window, or is too large."""
         try:
             with torch.device("meta"):
-                count = build_model(self.model_options(layers), self.experiment.model.signature).trained_parameters()
+                count = build_model(self._options_with(layers), self.experiment.model.signature).trained_parameters()
         except EpinetError:
             return None
         return count if count <= self.space.max_parameters else None
@@ -178,18 +185,42 @@ class Search:
         )
         return score(self.config["metric"], targets, np.concatenate([one.probabilities for one in answers]), positive)
 
+    def _screening_score(self, fitter: Fitter, pool: WorkerPool, name: str) -> float:
+        brief = {**self.config, "trainer": {**self.config["trainer"], "max_epochs": self.settings["screening_epochs"]}}
+        return self._inner_score(replace(fitter, config=brief), pool, f"Screening {name}")
+
+    def _bar(self, pool: WorkerPool) -> float:
+        """What a trial must reach in the screening: the baseline's score there, or else the median so far."""
+        if self._baseline is None:
+            finished = self.study.get_trials(states=[TrialState.COMPLETE, TrialState.PRUNED])
+            earlier = [other.user_attrs["screening"] for other in finished]
+            return float(np.median(earlier)) if len(earlier) >= _STARTUP_TRIALS else -np.inf
+        if "baseline" not in self.study.user_attrs:
+            name = self.settings["baseline"]
+            reached = self._screening_score(replace(self.experiment.fitter, model_options=self._baseline), pool, name)
+            self.study.set_user_attr("baseline", reached)
+            terminal.note(f"The baseline {name}: {reached:.1%} in the screening.")
+        return self.study.user_attrs["baseline"]
+
+    def _baseline_options(self) -> dict[str, Any] | None:
+        """The baseline's own network, with this search's recipe."""
+        if (name := self.settings["baseline"]) is None:
+            return None
+        own = model_options(str(name), {})
+        if own["family"] != "cnn":
+            raise EpinetError(f"search.baseline={name} must be one of the CNNs, such as abiyev.")
+        options = {**self.experiment.model.options, **{key: own[key] for key in ("layers", "slope", "dropout")}}
+        build_model(options, self.experiment.model.signature)
+        return options
+
     def _run_trial(self, trial: optuna.Trial, pool: WorkerPool) -> None:
-        """A trial survives the screening if it is among the first, or no worse than the median so far."""
         layers = trial.user_attrs["layers"]
         fitter = self._fitter(layers)
         trial.set_user_attr("latency_ms", latency_ms(build_model(fitter.model_options, fitter.signature).eval()))
-        brief = {**self.config, "trainer": {**self.config["trainer"], "max_epochs": self.settings["screening_epochs"]}}
-        screened = self._inner_score(replace(fitter, config=brief), pool, f"Screening {layers}")
-        finished = self.study.get_trials(states=[TrialState.COMPLETE, TrialState.PRUNED])
-        earlier = [other.user_attrs["screening"] for other in finished]
+        screened, bar = self._screening_score(fitter, pool, layers), self._bar(pool)
         trial.set_user_attr("screening", screened)
         trial.report(screened, 0)
-        if len(earlier) >= _STARTUP_TRIALS and screened < np.median(earlier):
+        if screened < bar:
             self.study.tell(trial, state=TrialState.PRUNED)
             terminal.note(f"{layers}: {screened:.1%} in the screening; discarded.")
         else:
@@ -199,10 +230,12 @@ class Search:
     def _conclude(self) -> dict[str, Any] | None:
         trials = self._tried()
         survivors = [trial for trial in trials if trial.state == TrialState.COMPLETE]
-        if not survivors or any(trial.state == TrialState.RUNNING for trial in trials):
+        if any(trial.state == TrialState.RUNNING for trial in trials):
             return None
+        if not survivors:
+            raise EpinetError(f"{self.folder}: no architecture has passed the screening yet. Raise search.trials.")
         winner = max(survivors, key=lambda trial: (trial.value, -trial.user_attrs["parameters"]))
-        options, segments = self.model_options(winner.user_attrs["layers"]), self.experiment.segments
+        options, segments = self._options_with(winner.user_attrs["layers"]), self.experiment.segments
         terminal.note("Scoring the winner on the groups that the search never saw.")
         scored = self._fitter(options["layers"]).fit_and_score(self._loaders(self.development, self.held_out.test))
         predictions = predictions_table(segments, self.experiment.groups, [(self.held_out, scored)])

@@ -11,7 +11,10 @@ from epinet.models.notation import Architecture, Stage
 
 @dataclass(frozen=True)
 class Space:
-    """Pairs of convolution and pooling; filters that never fall; rising, falling or constant kernels; one stride."""
+    """Pairs of convolution and pooling; filters that never fall; one stride.
+
+    Kernels rise or fall in steps of one or two, or stay constant, and the last may be smaller.
+    """
 
     max_pairs: int
     filters: Sequence[int]
@@ -38,9 +41,12 @@ class Space:
         ]
         first_kernel = trial.suggest_int("first_kernel", 0, len(kernels) - 1)
         stride = trial.suggest_categorical("stride", list(self.strides))
+        trend *= trial.suggest_int("kernel_step", 1, 2) if trend else 0
+        places = [first_kernel + trend * depth for depth in range(pairs)]
+        places[-1] -= trial.suggest_int("last_kernel_drop", 0, 2) if pairs > 1 else 0
         stages = tuple(
-            Stage(_step(filters, first_filter + growth * depth), _step(kernels, first_kernel + trend * depth), stride)
-            for depth in range(pairs)
+            Stage(_step(filters, first_filter + growth * depth), _step(kernels, place), stride)
+            for depth, place in enumerate(places)
         )
         layers = trial.suggest_int("dense_layers", 1, 2)
         return Architecture(

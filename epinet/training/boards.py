@@ -9,6 +9,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from epinet.evaluation.plots import confusion_figure
 from epinet.evaluation.run import Run, flattened
+from epinet.metrics import METRICS
 
 
 def write_pictures(folder: Path, pictures: Mapping[str, np.ndarray]) -> None:
@@ -19,11 +20,11 @@ def write_pictures(folder: Path, pictures: Mapping[str, np.ndarray]) -> None:
 
 
 def write_summary(folder: Path, run: Run) -> None:
-    """The confusion matrix, and the config beside the final figures for comparing a sweep."""
+    """The confusion matrix, and the config beside the final metrics for comparing a sweep."""
     finals = {
         f"{level}/{name}": value
         for level in run.levels
-        for name in ("accuracy", "balanced_accuracy", "sensitivity", "specificity", "auroc")
+        for name in METRICS
         if (value := run.metrics[level][name]) is not None
     }
     settings = {
@@ -33,7 +34,7 @@ def write_summary(folder: Path, run: Run) -> None:
     }
     with SummaryWriter(str(folder)) as writer:
         writer.add_figure("confusion", confusion_figure(run), close=False)
-        # `add_hparams` would put these into a run of their own, apart from the figures.
+        # `add_hparams` would put these into a run of their own, apart from the metrics.
         for summary in hparams({**settings, "split.by": run.metrics["split"]["by"]}, finals):
             writer._get_file_writer().add_summary(summary)
         for name, value in finals.items():

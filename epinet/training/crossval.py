@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from epinet import terminal
@@ -17,14 +16,16 @@ from epinet.evaluation.run import Run
 from epinet.inference.checkpoint import SavedModel
 from epinet.inference.familiarity import Reference
 from epinet.machine import computing
+from epinet.models.base import Classifier
 from epinet.storage import write_csv
+from epinet.training import events
 from epinet.training.boards import write_pictures
 from epinet.training.config import Config
 from epinet.training.estimate import announce_cost, sampling_note
 from epinet.training.experiment import Experiment
 from epinet.training.extensions import Place
 from epinet.training.fitting import Fitter, Scored
-from epinet.training.results import write_results
+from epinet.training.results import fold_checkpoint, write_results
 from epinet.training.run_folder import RunFolder, fold_name
 from epinet.training.workers import Gauge, WorkerPool
 
@@ -32,14 +33,35 @@ _FOLDS_WITH_CURVES = 100
 _MOST_IN_ONE_PASS = 50_000
 
 
-def _run_fold(fitter: Fitter, folder: RunFolder, data: FoldLoaders, with_curves: bool, gauge: Gauge) -> None:
+def _save(path: Path, reference: Reference, origin: dict[str, Any], model: Classifier) -> None:
+    model.origin = origin
+    SavedModel(model, reference).save(path)
+
+
+def _saver(experiment: Experiment, path: Path) -> Callable[[Classifier], None]:
+    return functools.partial(_save, path, experiment.reference, experiment.model.origin)
+
+
+def _run_fold(
+    fitter: Fitter, folder: RunFolder, data: FoldLoaders, place: Place | None, gauge: Gauge, **extras: Any
+) -> None:
     assert data.fold is not None
-    place = Place(folder.path, fold_name(data.fold)) if with_curves else None
-    folder.save_fold(data.fold, fitter.fit_and_score(data, place, gauge))
+    folder.save_fold(data.fold, fitter.fit_and_score(data, place, gauge, **extras))
+
+
+def _fold_task(experiment: Experiment, folder: RunFolder, fold: Fold, with_curves: bool) -> Callable[[Gauge], None]:
+    data, segments = experiment.data.loaders(fold), experiment.segments
+    extras: dict[str, Any] = {}
+    if events.has_events(segments, experiment.level):
+        extras["tuning_rows"] = events.excerpts(segments, events.tuning_side(data), data.windows.seed)
+    if path := fold_checkpoint(folder, experiment, fold):
+        extras["keep"] = _saver(experiment, path)
+    place = Place(folder.path, fold_name(fold)) if with_curves else None
+    return functools.partial(_run_fold, experiment.fitter, folder, data, place, **extras)
 
 
 def _refit(
-    fitter: Fitter, folder: RunFolder, data: FoldLoaders, reference: Reference, origin: dict[str, Any], gauge: Gauge
+    fitter: Fitter, folder: RunFolder, data: FoldLoaders, save: Callable[[Classifier], None], gauge: Gauge
 ) -> None:
     place = Place(folder.path, "final")
     model = fitter.fit(data, place, gauge).cpu()
@@ -47,8 +69,7 @@ def _refit(
     for name, table in model.tables(examples).items():
         write_csv(folder.path / f"{name}.csv", table)
     write_pictures(place.logs, model.pictures(examples))
-    model.origin = origin
-    SavedModel(model, reference).save(folder.checkpoint)
+    save(model)
 
 
 def _refit_task(experiment: Experiment, folder: RunFolder) -> Callable[[Gauge], None]:
@@ -56,8 +77,7 @@ def _refit_task(experiment: Experiment, folder: RunFolder) -> Callable[[Gauge], 
     # Without a callback to act on it, a validation part would only take data from the last fit.
     if not experiment.has_callbacks:
         data.validation = None
-    reference = Reference.of(experiment.segments, experiment.model.signature)
-    return functools.partial(_refit, experiment.fitter, folder, data, reference, experiment.model.origin)
+    return functools.partial(_refit, experiment.fitter, folder, data, _saver(experiment, folder.checkpoint))
 
 
 def _in_one_pass(experiment: Experiment, folds: list[Fold]) -> list[Scored] | None:
@@ -82,15 +102,14 @@ def _score(experiment: Experiment, folder: RunFolder, folds: list[Fold]) -> tupl
     finished = [scored for scored in earlier if scored]
     if finished:
         terminal.note(f"Resuming: {len(finished)} of {len(folds)} folds done.")
-    needs_refit = experiment.config["refit"] and not folder.checkpoint.is_file()
+    needs_refit = (
+        experiment.config["refit"] and experiment.split.scheme != "official" and not folder.checkpoint.is_file()
+    )
     announce_cost(experiment, [fold for fold, done in zip(folds, earlier, strict=True) if not done], needs_refit)
     experiment.store_features(folder.scratch)
     earlier = [*at_once] if (at_once := _in_one_pass(experiment, folds)) else earlier
-    tasks: list[Callable[[Gauge], None]] = [
-        functools.partial(_run_fold, experiment.fitter, folder, experiment.data.loaders(fold), n < _FOLDS_WITH_CURVES)
-        for n, fold in enumerate(folds)
-        if earlier[n] is None
-    ]
+    left = [(position, fold) for position, fold in enumerate(folds) if earlier[position] is None]
+    tasks = [_fold_task(experiment, folder, fold, position < _FOLDS_WITH_CURVES) for position, fold in left]
     with WorkerPool(experiment.workers, folder.scratch) as pool:
         refit = [_refit_task(experiment, folder)] if needs_refit else []
         pool.run(f"Training {experiment.config['model']['name']}", [*tasks, *refit])
@@ -108,12 +127,12 @@ def cross_validate(
 ) -> Run:
     """Fill the run folder at `path`, resuming after any folds that the same config has finished there."""
     started, folder = time.perf_counter(), RunFolder(path)
-    config = folder.resumable(config)
-    experiment = Experiment(config, cores, **data_arguments)
+    experiment = Experiment(folder.resumable(config), cores, **data_arguments)
+    config = experiment.config
     segments, split, level, folds = experiment.segments, experiment.split, experiment.level, experiment.data.all_folds
     warning, groups = (
         weaker_split_warning(segments, level, experiment.groups),
-        len(np.unique(experiment.data.all_windows.groups)),
+        len(set(experiment.groups)),
     )
     # A validation part that cannot be made is refused before the folder is.
     sampling = sampling_note(experiment.data.loaders(folds[0]), experiment.model)

@@ -4,7 +4,7 @@ import shutil
 import signal
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from torch.multiprocessing.spawn import ProcessRaisedException
 
 from epinet.data.loading import FoldLoaders
+from epinet.data.splits import Fold
 from epinet.errors import EpinetError
 from epinet.machine import computing
 from epinet.models.base import Classifier
@@ -31,12 +32,13 @@ from epinet.training.workers import Gauge
 
 @dataclass(frozen=True)
 class Scored:
-    """One fold's answers for its held-out windows."""
+    """One fold's answers for its held-out windows. `tuning` is some training-side windows, and the answers for them."""
 
     probabilities: np.ndarray
     votes: np.ndarray | None
     fitted: dict[str, float]
     seconds: float
+    tuning: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class _ReportProgress(Callback):
@@ -89,6 +91,13 @@ def _plain_errors() -> Iterator[None]:
         raise
 
 
+def _predicted(trainer: Trainer, model: Classifier, data: FoldLoaders) -> np.ndarray:
+    batches: Any = trainer.predict(model, datamodule=data)
+    if not np.isfinite(probabilities := torch.cat(batches).numpy()).all():
+        raise EpinetError("The fitted model's answers turned NaN, so the run was stopped. Lower model.lr.")
+    return probabilities
+
+
 @dataclass(frozen=True)
 class Fitter:
     """What the fits of one run share. Of `config`, the groups trainer, callbacks and logger are used."""
@@ -137,8 +146,12 @@ class Fitter:
         data: FoldLoaders,
         place: Place | None = None,
         gauge: Gauge | None = None,
+        *,
         callbacks: Sequence[Callback] = (),
+        tuning_rows: np.ndarray | None = None,
+        keep: Callable[[Classifier], None] | None = None,
     ) -> Scored:
+        """Also scores `tuning_rows`, and hands the fitted model to `keep`."""
         started, voting = time.perf_counter(), _ChannelVotes()
         with self._fitted(data, place, gauge, [voting, *callbacks]) as (model, trainer):
             seconds, fitted = time.perf_counter() - started, model.fitted_values()
@@ -148,8 +161,11 @@ class Fitter:
                 # One process scores, however many trained, so that each held-out window is scored exactly once.
                 alone = {"accelerator": self.config["trainer"].get("accelerator", "auto"), "devices": 1}
                 trainer = make_trainer(alone, model, 1, Path(trainer.default_root_dir), callbacks=[voting])
-            batches: Any = trainer.predict(model, datamodule=data)
-        probabilities = torch.cat(batches).numpy()
-        if not np.isfinite(probabilities).all():
-            raise EpinetError("The fitted model's answers turned NaN, so the run was stopped. Lower model.lr.")
-        return Scored(probabilities, np.array(voting.votes) if voting.votes else None, fitted, seconds)
+            probabilities, votes = _predicted(trainer, model, data), np.array(voting.votes) if voting.votes else None
+            tuning = None
+            if tuning_rows is not None:
+                others = FoldLoaders(data.windows, Fold(0, 0, tuning_rows), None, data.sampling, data.loading)
+                tuning = tuning_rows, _predicted(trainer, model, others)
+            if keep:
+                keep(model.cpu())
+        return Scored(probabilities, votes, fitted, seconds, tuning)

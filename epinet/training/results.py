@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from epinet.data.splits import Fold
 from epinet.evaluation.metrics import summarise
 from epinet.evaluation.report import write_report
 from epinet.evaluation.run import FORMAT, Run
+from epinet.inference.checkpoint import save_threshold
 from epinet.inference.latency import latency_ms
 from epinet.storage import write_csv, write_json
+from epinet.training import events
 from epinet.training.boards import write_summary
 from epinet.training.experiment import Experiment
 from epinet.training.fitting import Scored
@@ -56,6 +59,31 @@ def _latency_ms(folder: RunFolder, experiment: Experiment) -> float | None:
     return latency_ms(type(model).load_from_checkpoint(folder.checkpoint, **model.options).eval())
 
 
+def fold_checkpoint(folder: RunFolder, experiment: Experiment, fold: Fold) -> Path | None:
+    """Where a fold's own model is kept. A refit on all the data would have seen a corpus's official test part."""
+    if not experiment.config["refit"]:
+        return None
+    if experiment.split.scheme == "patient_specific":
+        return folder.personal_checkpoint(experiment.groups[fold.test[0]])
+    return folder.checkpoint if experiment.split.scheme == "official" else None
+
+
+def _event_scores(folder: RunFolder, experiment: Experiment, answers: Answers) -> dict[str, Any]:
+    """Also gives each saved model its threshold."""
+    segments, data = experiment.segments, experiment.data
+    thresholds = [events.fold_threshold(segments, data.loaders(fold), scored) for fold, scored in answers]
+    scores, best = events.held_out_events(segments, answers, thresholds)
+    # Personal models' scores say nothing of the threshold for a model of everyone.
+    chosen: dict[Path | None, float] = {} if experiment.level == "time" else {folder.checkpoint: best}
+    chosen.update(
+        {fold_checkpoint(folder, experiment, fold): own for (fold, _), own in zip(answers, thresholds, strict=True)}
+    )
+    saved = {path: threshold for path, threshold in chosen.items() if path and path.is_file()}
+    for path, threshold in saved.items():
+        save_threshold(path, threshold)
+    return {**scores, "threshold": saved.get(folder.checkpoint)}
+
+
 def write_results(folder: RunFolder, experiment: Experiment, answers: Answers, about: Mapping[str, Any]) -> None:
     """`about` holds further keys for metrics.json."""
     config, segments, groups, model = experiment.config, experiment.segments, experiment.groups, experiment.model
@@ -90,6 +118,8 @@ def write_results(folder: RunFolder, experiment: Experiment, answers: Answers, a
         },
         **summarise(predictions, segments.task.classes, segments.task.positive),
     }
+    if events.has_events(segments, experiment.level):
+        metrics["events"] = _event_scores(folder, experiment, answers)
     if (votes := _channel_votes(segments, predictions, answers)) is not None:
         write_csv(folder.path / "channel_votes.csv", votes)
         metrics["channel_accuracy"] = {

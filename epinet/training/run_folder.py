@@ -1,5 +1,6 @@
 """A run folder while it is being filled: who may write to it, and which folds are finished."""
 
+import copy
 import io
 import json
 import shutil
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -39,9 +41,25 @@ def config_changes(before: Mapping[str, Any], after: Mapping[str, Any], free: tu
 
 
 def as_begun(config: Config, record: Path, newest_format: int) -> Config:
-    """The config with which to resume what `record` describes. What began without the key `metric` used accuracy."""
-    is_older = record.is_file() and "metric" not in read_json(record, newest_format).get("config", config)
-    return {**config, "metric": "accuracy"} if is_older and config["metric"] == DEFAULT_METRIC else config
+    """The config with which to resume what `record` describes: defaults that have changed since are put back.
+
+    A config without `metric` is from a release that tuned for accuracy, and searched for Onay's embedding.
+    """
+    begun = read_json(record, newest_format).get("config", config) if record.is_file() else config
+    if "metric" in begun:
+        return config
+    config = copy.deepcopy(config)
+    if config["metric"] == DEFAULT_METRIC:
+        config["metric"] = "accuracy"
+    searched, embedding = {"dimension": None, "delay": None}, config["model"].get("rqa", {})
+    if searched.items() <= begun["model"].get("rqa", {}).items() and (
+        embedding.get("dimension"),
+        embedding.get("delay"),
+    ) == (7, 4):
+        embedding.update(searched)
+    if config["split"]["folds"] is None and begun["split"]["folds"] == 10:
+        config["split"]["folds"] = 10
+    return config
 
 
 @dataclass(frozen=True)
@@ -60,6 +78,10 @@ class RunFolder:
     def is_finished(self) -> bool:
         return (self.path / "metrics.json").is_file()
 
+    def personal_checkpoint(self, person: str) -> Path:
+        # Percent-encoded, so that no two names share a file and none leaves the folder.
+        return self.path / "people" / f"{quote(person, safe=' ')}.ckpt"
+
     def resumable(self, config: Config) -> Config:
         return as_begun(config, self.path / "run.json", FORMAT) if self._has_results else config
 
@@ -74,6 +96,8 @@ class RunFolder:
         arrays: dict[str, Any] = {"test": fold.test, "probabilities": scored.probabilities, "seconds": scored.seconds}
         if scored.votes is not None:
             arrays["votes"] = scored.votes
+        if scored.tuning is not None:
+            arrays["tuning_rows"], arrays["tuning_probabilities"] = scored.tuning
         np.savez(content := io.BytesIO(), **arrays, fitted=json.dumps(scored.fitted))
         write_bytes(self._fold_file(fold), content.getvalue())
 
@@ -88,6 +112,7 @@ class RunFolder:
                     saved.get("votes"),
                     json.loads(str(saved["fitted"])),
                     float(saved["seconds"]),
+                    (saved["tuning_rows"], saved["tuning_probabilities"]) if "tuning_rows" in saved else None,
                 )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
@@ -99,7 +124,7 @@ class RunFolder:
         begun = read_json(self.path / "run.json", FORMAT)
         if changes := config_changes(begun["config"], config):
             raise EpinetError(f"{self.path}: holds a run with another config ({listing(changes, 3)}). {remedy}")
-        if begun["data_hash"] != segments.digest:
+        if not segments.has_digest(begun["data_hash"]):
             raise EpinetError(f"{self.path}: holds a run on other data, or the data has changed since. {remedy}")
 
     @contextmanager
@@ -123,7 +148,7 @@ class RunFolder:
                 for name, text in {"config.yaml": OmegaConf.to_yaml(dict(config)), **hydra_files}.items():
                     write_text(self.path / ".hydra" / name, text)
             # Only where this run writes: a folder below may hold another run that is still at work.
-            for folder in (self.path, self.path / "folds", self.path / ".hydra"):
+            for folder in (self.path, self.path / "folds", self.path / "people", self.path / ".hydra"):
                 for leftover in folder.glob(".*.partial*"):
                     leftover.unlink()
             yield

@@ -114,6 +114,12 @@ def test_delay_and_dimension_of_known_systems():
     assert embedding.choose_dimension(np.array([henon[100:]]), 1, 8) == 2
 
 
+def test_the_dimension_stops_at_the_floor_that_noise_leaves(monkeypatch):
+    shares = [0.99, 0.985, 0.3, 0.1, 0.05, 0.044, 0.037, 0.029, 0.028, 0.027]
+    monkeypatch.setattr(embedding, "false_neighbours", lambda _, dimension, delay: shares[dimension - 1])
+    assert embedding.choose_dimension(np.zeros((1, 100)), 4, 10) == 5
+
+
 def test_chi_square_selection():
     table = np.array([[10.0, 3, 4], [2, 9, 7]])
     assert chi_square(table) == pytest.approx(chi2_contingency(table).statistic)

@@ -1,12 +1,15 @@
+import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
+from optuna.trial import FixedTrial
 
 from epinet.evaluation.run import Run
 from epinet.models.notation import Architecture
 from epinet.studies.search import Search
+from epinet.studies.search_space import Space
 from epinet.training.config import compose_config
 from epinet.training.fitting import Fitter
 
@@ -66,6 +69,39 @@ def test_the_lock_of_a_killed_search_stops_no_later_one(cli, tmp_path):
             assert opened.result(60).study.trials == []
         finally:
             (tmp_path / "study/study.log.lock").unlink(missing_ok=True)
+
+
+@pytest.mark.parametrize("name", ["cnn11", "cnn11_b", "cnn11_c", "cnn11_d"])
+def test_the_space_holds_each_of_the_papers_finalists(name):
+    wanted = Architecture.parse(compose_config([f"model={name}"])["model"]["layers"])
+    space, first = Space(**compose_config([], "search")["search"]["space"]), wanted.stages[0]
+    fixed = {
+        "pairs": 4, "first_filter": space.filters.index(first.filters), "filter_growth": 1, "stride": first.pool_stride,
+        "first_kernel": space.kernels.index(first.kernel), "dense_layers": 2,
+        "dense0": wanted.dense[0], "dense1": wanted.dense[1],
+    }  # fmt: skip
+    trials = (
+        FixedTrial({**fixed, "kernels": trend, "kernel_step": step, "last_kernel_drop": drop})
+        for trend, step, drop in itertools.product(("rising", "constant"), (1, 2), (0, 1, 2))
+    )
+    assert wanted in map(space.suggest, trials)
+
+
+def test_trials_are_screened_against_a_baseline_by_the_metric(cli, tmp_path, monkeypatch):
+    scores, asked = iter([0.6, 0.7, 0.75, 0.9]), []
+    monkeypatch.setattr("epinet.studies.search.score", lambda metric, *_: asked.append(metric) or next(scores))
+    outcome = cli(
+        "search",
+        *SEARCH,
+        "data.samples=512",
+        "search.baseline=abiyev",
+        "search.trials=2",
+        "metric=f1",
+        "trainer.max_epochs=1",
+    )
+    trials = pd.read_csv(tmp_path / "study/trials.csv")
+    assert "abiyev: 70.0%" in outcome.err and set(asked) == {"f1"}
+    assert trials[["screening", "accuracy"]].fillna(0).to_numpy().tolist() == [[0.75, 0.9], [0.6, 0]]
 
 
 def test_a_budget_in_minutes(cli, tmp_path):

@@ -74,6 +74,12 @@ def test_a_finished_run_is_kept_and_a_changed_one_refused(tmp_path):
 # What each paper prescribes: the model, the data, the split and the metric.
 PROTOCOLS = {
     "kurdthongmee2020": ("cnn11", "B-D-E", "record split, 10-fold", "accuracy"),
+    "kurdthongmee2020_protocol": (
+        "cnn11",
+        "B-D-E",
+        "record split, 10% held out from 10 folds of the rest, 10 repeats",
+        "accuracy",
+    ),
     "length_study": ("cnn11", "B-D-E", "linked split, 10-fold", "accuracy"),
     **dict.fromkeys(
         ("gong2021", "sa_pnn", "sa_ppnn", "lsa_ppnn"),
@@ -88,7 +94,7 @@ PROTOCOLS = {
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
 def test_every_experiment_builds_its_papers_protocol(name):
     config = compose_config([f"experiment={name}"])
-    task, config["data"] = config["data"].get("task"), compose_config(["data.subjects=3", "data.records=1"])["data"]
+    task, config["data"] = config["data"].get("task"), compose_config(["data.subjects=12", "data.records=1"])["data"]
     experiment = Experiment(config)
     model, split = experiment.model, experiment.split
     described = split.describe("linked" if split.by == "auto" else split.by)

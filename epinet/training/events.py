@@ -1,0 +1,100 @@
+"""Seizures as events in a run: the detector's rule over held-out recordings, at a threshold from the training side."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from epinet.data.loading import FoldLoaders
+from epinet.data.segments import SEIZURE, Segments
+from epinet.data.splits import Fold
+from epinet.evaluation import event_scores
+from epinet.inference.event_tracker import DEFAULT_RULE, events_from_scores
+from epinet.training.fitting import Scored
+
+THRESHOLDS = (*(round(0.05 * step, 2) for step in range(1, 20)), 0.97, 0.99)
+_EXCERPT_WINDOWS = 75
+_BACKGROUND_WINDOWS = 8192
+
+
+def has_events(segments: Segments, level: str) -> bool:
+    """Events need labels from seizure times, and a split that holds out whole recordings."""
+    return level != "segment" and len(segments.seizures) == len(segments.records) and SEIZURE in segments.task.classes
+
+
+def tuning_side(data: FoldLoaders) -> np.ndarray:
+    """The windows that may choose a fold's threshold: its validation part, or else its training part."""
+    assert data.fold is not None
+    return data.fold.train(len(data.windows)) if data.val_part is None else data.val_part.rows
+
+
+def excerpts(segments: Segments, rows: np.ndarray, seed: int) -> np.ndarray:
+    """Of these windows, every seizure with the minutes around it, and a bounded sample of runs of background."""
+    excerpt = rows // _EXCERPT_WINDOWS
+    ictal = np.unique(excerpt[segments.targets[rows] == segments.task.classes.index(SEIZURE)])
+    others = np.random.default_rng(seed).permutation(np.setdiff1d(excerpt, ictal))
+    return rows[np.isin(excerpt, [*ictal, *others[: _BACKGROUND_WINDOWS // _EXCERPT_WINDOWS]])]
+
+
+class _Scan:
+    """The seizure scores of some windows, by recording."""
+
+    def __init__(self, segments: Segments, rows: np.ndarray, probabilities: np.ndarray) -> None:
+        self._segments, self._scores = segments, probabilities[:, segments.task.classes.index(SEIZURE)]
+        table = segments.table.iloc[rows]
+        self._starts, self._subjects = table["start_s"].to_numpy(), table["subject"].to_numpy()
+        self._records = table.groupby("record", sort=False).indices
+        self._last_start = segments.table.groupby("record", sort=False)["start_s"].max()
+
+    def at(self, threshold: float) -> Iterator[event_scores.Scored]:
+        segments = self._segments
+        window_s, hop_s = segments.windows.shape[-1] / segments.sfreq, segments.hop / segments.sfreq
+        for record, own in self._records.items():
+            # data.max_windows may leave the rest of a recording unscored.
+            covered, seconds = self._last_start[record] + window_s, segments.durations[record]
+            seconds = seconds if seconds < covered + hop_s else covered
+            found = events_from_scores(
+                self._starts[own], self._scores[own], window_s, hop_s, threshold=threshold, duration=seconds
+            )
+            yield event_scores.Scored(self._subjects[own[0]] or "all", segments.seizures[record], found, seconds)
+
+
+def _pooled(scans: Sequence[_Scan], threshold: float) -> dict[str, Any]:
+    return event_scores.score_recordings(one for scan in scans for one in scan.at(threshold))
+
+
+def _best(scores: dict[float, dict[str, Any]], alarm_weight: float = 1) -> float:
+    """The threshold with the highest event F1; of equals, the nearest to the detector's default."""
+
+    def merit(threshold: float) -> tuple[float, float]:
+        seizures, found, false_alarms = (scores[threshold][key] for key in ("seizures", "found", "false_alarms"))
+        f1 = 2 * found / max(1, seizures + found + alarm_weight * false_alarms)
+        return f1, -abs(threshold - DEFAULT_RULE.threshold)
+
+    return max(scores, key=merit)
+
+
+def fold_threshold(segments: Segments, data: FoldLoaders, scored: Scored) -> float:
+    """A fold that an earlier release finished has no scores from its training side, and keeps the default."""
+    if scored.tuning is None:
+        return DEFAULT_RULE.threshold
+    rows, probabilities = scored.tuning
+    scan = [_Scan(segments, rows, probabilities)]
+    # False alarms in a sample of the background stand for those in all of it.
+    return _best({threshold: _pooled(scan, threshold) for threshold in THRESHOLDS}, len(tuning_side(data)) / len(rows))
+
+
+def held_out_events(
+    segments: Segments, answers: Sequence[tuple[Fold, Scored]], thresholds: Sequence[float]
+) -> tuple[dict[str, Any], float]:
+    """The scores with each fold at its own threshold, and the best threshold for a model that trains on all folds."""
+    scans = [_Scan(segments, fold.test, scored.probabilities) for fold, scored in answers]
+    scores = event_scores.score_recordings(
+        one for scan, threshold in zip(scans, thresholds, strict=True) for one in scan.at(threshold)
+    )
+    swept = {threshold: _pooled(scans, threshold) for threshold in THRESHOLDS}
+    points = [
+        {"threshold": threshold, **{key: one["pooled"][key] for key in ("sensitivity", "false_alarms_per_day")}}
+        for threshold, one in swept.items()
+    ]
+    return {**scores, "fold_thresholds": list(thresholds), "curve": points}, _best(swept)
