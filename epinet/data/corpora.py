@@ -41,6 +41,7 @@ class CorpusDataModule(EEGDataModule):
     example: ClassVar[str]
     annotations: ClassVar[str]
     project: ClassVar[Project | None] = None
+    lists_records_in_time_order = True
 
     def __init__(
         self,
@@ -190,6 +191,7 @@ class TuszDataModule(CorpusDataModule):
     """The TUH EEG Seizure Corpus (Shah et al. 2018), with its train, dev and eval parts. See `CorpusDataModule`."""
 
     name = "tusz"
+    default_scheme = "official"
     file_name = re.compile(r"[a-z\d]+_s\d{3}_t\d{3}", re.I)
     example = "train/aaaaaaac/s001_2002/02_tcp_le/aaaaaaac_s001_t000.edf"
     annotations = "its .csv_bi, .csv or .tse file beside it"

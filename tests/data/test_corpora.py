@@ -98,8 +98,8 @@ def test_a_corpus_is_audited_and_trained_on_and_its_model_finds_another_ones_sei
     data = f"data={name}", f"data.root={mocks / name}", *SPLIT
     for command in (
         ("audit", *data),
-        ("train", "model=pnn", *data, "workers=1", "hydra.run.dir=run"),
-        ("detect", "run", mocks / other, "--out", "found", "--hop", 2),
+        ("train", "model=stats_mlp", "model.epochs=15", *data, "workers=1", "hydra.run.dir=run"),
+        ("detect", "run", mocks / other, "--out", "found", "--hop", 4),
     ):
         assert (outcome := cli(*command)).code == 0, outcome.err
     scores = json.loads(cli("score", mocks / other, "found", "--json").out)
