@@ -9,6 +9,7 @@ from pathlib import Path
 
 from epinet import terminal
 from epinet.data.files import file_entry
+from epinet.data.recording_cache import opened
 from epinet.data.segments import Entry
 from epinet.errors import EpinetError, EpinetWarning, listing, warn
 from epinet.io.annotations.events import Annotated
@@ -38,11 +39,11 @@ def natural_order(text: object) -> list[tuple[str, int]]:
     return [(word, int(number or -1)) for word, number in re.findall(r"(\D*)(\d{0,18})", str(text).casefold())]
 
 
-def opened_quietly(path: Path, sfreq: float | None = None) -> Recording | None:
+def opened_quietly(path: Path, sfreq: float | None = None, cached: bool = False) -> Recording | None:
     """For its length and its notes. Whoever reads its samples reports what is wrong with it."""
     with warnings.catch_warnings(), contextlib.suppress(EpinetError):
         warnings.simplefilter("ignore", EpinetWarning)
-        return read_recording(path, sfreq)
+        return (opened if cached else read_recording)(path, sfreq)
     return None
 
 
@@ -76,7 +77,7 @@ def as_entries(
                 entries.append(file_entry(one.path, one.record, one.sfreq, label=one.label, **known))
             else:
                 try:
-                    found = finder.find(one.path, opened_quietly(one.path, one.sfreq), one.annotations)
+                    found = finder.find(one.path, opened_quietly(one.path, one.sfreq, cached=True), one.annotations)
                 except EpinetError as error:
                     problems += [str(error)] if str(error) not in problems else []
                     continue

@@ -5,6 +5,7 @@ import shutil
 from collections import namedtuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from epinet import EpinetError, EpinetWarning
@@ -15,7 +16,6 @@ from tests.helpers import segments_of, write_edf
 SFREQ, SECONDS, ONSET, END = 128, 32, 12, 28
 ELECTRODES = ["FP1", "F7", "T7", "P7"]
 PAIRS = ("FP1-F7", "F7-T7", "T7-P7")
-SPLIT = ("split.folds=3",)
 
 
 def referential(seed, has_seizure):
@@ -95,13 +95,15 @@ def entries(module):
 
 @pytest.mark.parametrize(("name", "other"), [("chbmit", "siena"), ("siena", "tusz"), ("tusz", "chbmit")])
 def test_a_corpus_is_audited_and_trained_on_and_its_model_finds_another_ones_seizures(cli, mocks, name, other):
-    data = f"data={name}", f"data.root={mocks / name}", *SPLIT
+    data = f"data={name}", f"data.root={mocks / name}"
     for command in (
         ("audit", *data),
         ("train", "model=stats_mlp", "model.epochs=15", *data, "workers=1", "hydra.run.dir=run"),
         ("detect", "run", mocks / other, "--out", "found", "--hop", 4),
     ):
         assert (outcome := cli(*command)).code == 0, outcome.err
+    held_out = set(pd.read_csv("run/predictions.csv")["subject"])
+    assert len(held_out) == (1 if name == "tusz" else 3)
     scores = json.loads(cli("score", mocks / other, "found", "--json").out)
     counts = {"siena": (3, 3), "tusz": (4, 4), "chbmit": (4, 3)}[other]
     assert (scores["seizures"], len(scores["subjects"])) == counts
