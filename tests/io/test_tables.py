@@ -45,6 +45,7 @@ TWO_CHANNELS = {
     "named rows": FRAME.T.to_csv(header=False),
     "named rows under their times": TIMED.T.to_csv(index_label="Time"),
     "unit column": (FRAME / 1000).assign(unit="mV", fs=200).to_csv(index=False),
+    "row of totals": FRAME.to_csv() + "Total,1234.5,678.9\n",
     "true minus": CSV.replace("-", "−"),
     "gzip": GZIPPED,
 }
@@ -105,6 +106,7 @@ def test_the_rate_is_read_from_a_title_or_asked_for(tmp_path):
         ("Fp1,Cz\n" + "2.5,3.5\n" * 5 + "#VALUE!,1.5\n", "line 7: '#VALUE!'"),
         ("Fp1,Cz\n1.5,x\n" + "2.5,3.5\n" * 5, "line 2: 'x'"),
         ("Fp1,Cz\n1.5,2.5\n1.5,2.5,3.5\n" + "2.5,3.5\n" * 5, "line 3 has 3 cells"),
+        ("a,b\n" + "".join(f"{n % 7}.5,{f'({n})' if n % 3 else n}\n" for n in range(99)), r"line 3: '\(1\)'"),
         ("12,5\n13,25\n-4,5\n", "two columns or one number"),
         ("Fp1;Cz\n998;1\n1.002;2\n12;3\n", "decimals or thousands"),
         (FRAME.T.to_csv(header=False, index=False), "channels or separate windows"),

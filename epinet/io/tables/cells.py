@@ -73,7 +73,10 @@ def _joined(blocks: list[np.ndarray], line_numbers: list[int], source: object) -
     cells = column[rows].tolist()
     sample = [cell for cell in cells if cell]
     sample = sample[:: len(sample) // 200 + 1]
-    if 2 * len(rows) > len(column) and 2 * sum(map(text.is_value, sample)) <= len(sample):
+    values = list(filter(text.is_value, sample))
+    # Labels may be partly numbers, but not many different ones.
+    is_text = 2 * len(values) <= len(sample) and len(set(values)) <= max(10, len(sample) / 5)
+    if is_text and 2 * len(rows) > len(column):
         return np.array(
             [cell if isinstance(cell, str) else "" if np.isnan(cell) else f"{cell:g}" for cell in column], object
         ), ""

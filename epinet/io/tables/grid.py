@@ -21,6 +21,7 @@ _MOST_TITLE_LINES = 2000
 _SHORTEST_GAP = 3
 _COMMA_PAIR = re.compile(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*")
 _SPACE_GROUPED = re.compile(r"\s*[+-]?\d{1,3}( \d{3})*([.,]\d+)?\s*")
+_SUMMARY = re.compile(r"\W{0,2}(totals?|sum|mean|average)\"?[\t,;|]", re.I)
 _OTHER_UNIT = re.compile(r"\W*+(n/?a|none|a\.?u|counts?)?\W*", re.I)
 
 
@@ -169,8 +170,10 @@ def _sample(lines: list[str]) -> list[str]:
 def read_grid(content: str, source: object) -> Grid:
     every_line = content.split("\n")
     numbered = [(n, line) for n, line in enumerate(every_line, 1) if line.strip(' \t,;|"') and not line.isspace()]
-    while numbered and numbered[-1][1].startswith(("#", "%")) and not text.FAILED_FORMULA.match(numbered[-1][1]):
+    while numbered and numbered[-1][1].startswith(("#", "%", "```")) and not text.FAILED_FORMULA.match(numbered[-1][1]):
         numbered.pop()
+    if len(numbered) > 1 and _SUMMARY.match(numbered[-1][1]):
+        warn(f"{source}: line {numbered.pop()[0]} sums up the table, and is left out.")
     if not (lines := [line for _, line in numbered]):
         raise EpinetError(f"{source}: is empty.")
     delimiter = _delimiter(lines, _sample(lines), source)
