@@ -38,10 +38,6 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_overrides(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as for `epinet train`")
-
-
 def add_annotation_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--type-column", metavar="NAME", help="the column of an events file that holds each event's type"

@@ -14,7 +14,7 @@ from epinet.io import channels as labels
 from epinet.io.limits import MAX_CHANNELS, MAX_SFREQ, MIN_SFREQ
 from epinet.io.resampling import Resampler
 from epinet.io.selection import select
-from epinet.io.signals import CHUNK_VALUES, Annotation, Signal, Span, Stretch, one_rate_reader
+from epinet.io.signals import CHUNK_VALUES, Annotation, Signal, Span, Stretch, one_rate_reader, part_of
 
 __all__ = [
     "CHUNK_VALUES", "Annotation", "MissingRateError", "Recording", "Signal", "Stretch",
@@ -22,6 +22,7 @@ __all__ = [
 ]  # fmt: skip
 
 _MAX_MICROVOLTS = 1e12
+_GLIMPSE_S = 20
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,8 @@ class Recording:
             raise EpinetError(f"{self.source}: lacks the channels {listing(missing, 24)}; it has {has}.{fix}")
         indices = [index for index in found if index is not None]
         for name, index in zip(names, indices, strict=True):
+            if (reason := self.signals[index].reason) and labels.is_electrode(name):
+                warn(f"{self.source}: {name} is used as asked, though {reason}.")
             if self.signals[index].matched_as + " #2" in matched:
                 warn(f"The channel {name} occurs more than once in a file; the first is used.")
         return indices
@@ -178,21 +181,24 @@ def draft(
     return Recording(str(source), tuple(signals), tuple(span.at(n * length / rate) for n, span in enumerate(spans)))
 
 
+def _glimpse(stretches: Sequence[Stretch], indices: list[int]) -> list[np.ndarray]:
+    """Some seconds from the middle of the longest stretch, past any calibration at its start."""
+    longest = max(stretches, key=lambda stretch: stretch.duration)
+    begin = max(0.0, (longest.duration - _GLIMPSE_S) / 2)
+    return next(part_of(longest, begin, min(longest.duration, begin + _GLIMPSE_S)).chunks(indices))
+
+
 def settled(recording: Recording) -> Recording:
     """The last steps for every format: choose the EEG channels, find the gaps, and check the amplitude."""
     source = recording.source
-
-    def beginning(stretches: Sequence[Stretch], indices: list[int]) -> list[np.ndarray]:
-        return next(max(stretches, key=lambda stretch: stretch.duration).chunks(indices))
-
     signals = select(
-        source, recording.signals, lambda index: behaviour.reason_in_values(*beginning(recording.stretches, [index]))
+        source, recording.signals, lambda index: behaviour.reason_in_values(*_glimpse(recording.stretches, [index]))
     )
     fastest = max([signal.sfreq for signal in signals if signal.is_eeg] or [signals[0].sfreq])
     stretches, annotations = gaps.split_at_boundaries(source, recording.stretches, recording.annotations, fastest)
     signals, stretches = gaps.split_at_missing(source, signals, stretches)
     if eeg := [index for index, signal in enumerate(signals) if signal.is_eeg]:
-        behaviour.warn_of_amplitude(source, beginning(stretches, eeg))
+        behaviour.warn_of_amplitude(source, _glimpse(stretches, eeg))
     return replace(recording, signals=signals, stretches=stretches, annotations=annotations)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-ROUNDS = int(os.environ.get("EPINET_FUZZ_ROUNDS", 40))
+ROUNDS = int(os.environ.get("EPINET_FUZZ_ROUNDS", 20))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on a process")

@@ -35,6 +35,8 @@ def test_type_and_status_outrank_names(tmp_path, cli):
         "its type is EOG",
     ]
     assert "Left out Fp1: its type is EOG" in cli("inspect", run).out
+    with pytest.warns(epinet.EpinetWarning, match="C4 is used as asked, though .* marks it as bad"):
+        assert epinet.read(run).pick(["C4"]) == [1]
 
 
 def test_the_nearest_sidecar_that_fits_is_inherited(tmp_path):

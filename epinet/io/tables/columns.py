@@ -135,7 +135,7 @@ def classify(grid: Grid, source: object) -> Columns:
     # Above a lone column, a line that names no electrode is a title.
     if count == 1 and not channels.is_electrode(found.signals[0].name):
         found.signals[0].name = ""
-    if not device:
+    if not device and len(found.signals) > 1:
         _judge_by_values(found.signals)
     for column, default in zip(found.signals, channels.unnamed(len(found.signals)), strict=True):
         column.name = column.name or default
