@@ -100,7 +100,7 @@ def windowed_records(
         raise EpinetError(f"{name}: holds no recordings.")
     is_small = digests is None or _is_small(plan, options)
     if digests is None or (is_small and all(record.is_kept for record in plan.records)):
-        windowed = cut_windows(plan, options, lambda _, *signals: in_memory(*signals, plan.sfreq), problems)
+        windowed = cut_windows(plan, options, lambda _, one, indices: in_memory(one, indices, plan.sfreq), problems)
     else:
         windowed = _on_disk(plan, options, cached, problems)
     raise_together(name, problems)

@@ -77,8 +77,8 @@ class CachedRecording:
             return chunks.read(indices, *times) if isinstance(chunks, Span) else chunks(indices)
 
         def stretch(number: int, onset: float, duration: float, span: list[float] | None) -> Stretch:
-            read = records or functools.partial(from_file, number)
-            return Stretch(onset, duration, Span(read, span[0], span[1]) if span else read)
+            read = functools.partial(from_file, number)
+            return Stretch(onset, duration, Span(records or read, span[0], span[1]) if span else read)
 
         recording = Recording(
             str(path),

@@ -68,7 +68,7 @@ class _AtRate(NamedTuple):
     """Where a stretch lies among the samples of a signal, and the ratio of the wanted rate to the signal's."""
 
     first: int
-    count: int
+    length: int
     ratio: Fraction
 
 
@@ -81,7 +81,7 @@ class InPlace:
 
     @functools.cached_property
     def length(self) -> int:
-        return min(math.ceil(rate.count * rate.ratio) for rate in self.rates.values())
+        return min(math.ceil(rate.length * rate.ratio) for rate in self.rates.values())
 
     def _own(self, indices: Sequence[int], first: int, start: int, stop: int) -> np.ndarray:
         return self.records.read(indices, first + start, first + stop)
@@ -89,10 +89,10 @@ class InPlace:
     def read(self, indices: Sequence[int], start: int, stop: int, exact: bool) -> np.ndarray:
         values = np.empty((len(indices), stop - start), np.float32)
         for per_record, places in self.records.by_rate(indices).items():
-            first, count, ratio = self.rates[per_record]
+            first, length, ratio = self.rates[per_record]
             read = functools.partial(self._own, [indices[place] for place in places], first)
             rows = places if len(places) < len(indices) else slice(None)
-            values[rows] = resampled_span(read, count, ratio, start, stop, exact)
+            values[rows] = resampled_span(read, length, ratio, start, stop, exact)
         return values
 
 
