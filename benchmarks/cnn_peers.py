@@ -1,9 +1,11 @@
 """A network of Kurdthongmee's as one would write it in Keras, and in plain Lightning."""
 
 import itertools
+import multiprocessing
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import keras
@@ -48,6 +50,19 @@ def keras_rate(architecture: Architecture, windows: np.ndarray, targets: np.ndar
     clock = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: ends.append(time.perf_counter()))
     network.fit(windows.transpose(0, 2, 1), targets, BATCH, epochs, verbose=0, callbacks=[clock])
     return _rate(ends, len(windows))
+
+
+def _on_one_thread(together: Any) -> None:
+    tf.config.threading.set_intra_op_parallelism_threads(1)
+    tf.config.threading.set_inter_op_parallelism_threads(1)
+    together.wait()
+
+
+def keras_rate_side_by_side(processes: int, *job: Any) -> float:
+    """The summed rate of one-thread Keras processes that run at once, which is the peer of folds in parallel."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(processes, context, _on_one_thread, (context.Barrier(processes),)) as pool:
+        return sum(future.result() for future in [pool.submit(keras_rate, *job) for _ in range(processes)])
 
 
 class _PlainNetwork(lightning.LightningModule):

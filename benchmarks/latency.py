@@ -31,7 +31,7 @@ def main() -> None:
         signature = Signature(
             **vars(Task(("B", "D", "E"), "E", ("E",))), channels=("ch1",), sfreq=173.61, window=length
         )
-        ours = SavedModel(build_model(options, signature).eval(), Reference((), (), None), {})
+        ours = SavedModel(build_model(options, signature).eval(), Reference((), (), None))
         peer = cnn_peers.keras_network(Architecture.parse(options["layers"]), length, options["slope"])
         assert peer.count_params() == ours.classifier.trained_parameters()
         window = np.random.default_rng(0).normal(size=(1, 1, length)).astype(np.float32)

@@ -10,7 +10,6 @@ import torch
 from sklearn.neighbors import KernelDensity
 
 from benchmarks.measuring import python_process, side_by_side
-from epinet.data.splits import make_folds
 from epinet.machine import computing, usable_cores
 from epinet.models.kernel import class_log_sums
 from epinet.training.config import compose_config
@@ -48,9 +47,8 @@ def annealing() -> None:
         fits = {}
         for name in ("sa_pnn", "sa_ppnn", "lsa_ppnn"):
             experiment = Experiment(compose_config([f"experiment={name}"]))
-            fold = make_folds(experiment.split, experiment.segments, experiment.groups, 0)[0]
-            fitter = experiment.fitter(Path(scratch, name))
-            fits[name] = functools.partial(fitter.fit, fold.train(len(experiment.groups)), 0)
+            experiment.store_features(Path(scratch, name))
+            fits[name] = functools.partial(experiment.fitter.fit, experiment.data.loaders(experiment.data.all_folds[0]))
         taken = side_by_side(fits, 5)
     for name, seconds in taken.items():
         ratios = ", ".join(f"{taken[other] / seconds:.1f} times {other}" for other in taken if other != name)

@@ -9,6 +9,7 @@ import numpy as np
 from benchmarks import cnn_peers
 from benchmarks.measuring import python_process
 from epinet.evaluation.run import Run
+from epinet.machine import usable_cores
 from epinet.models.notation import Architecture
 from epinet.training.building import load_segments
 from epinet.training.config import compose_config
@@ -27,15 +28,18 @@ def main(out: Path, peer_epochs: int) -> None:
     job = Architecture.parse(config["model"]["layers"]), windows, segments.targets[rows], peer_epochs
 
     # Keras is timed before and after, and is given the better of the two.
-    keras_rates, plain = [cnn_peers.keras_rate(*job)], cnn_peers.lightning_rate(*job)
+    cores = usable_cores()
+    alone, plain = cnn_peers.keras_rate(*job), cnn_peers.lightning_rate(*job)
+    keras_rates = [cnn_peers.keras_rate_side_by_side(cores, *job)]
     seconds = {
         name: python_process("-m", "epinet", "train", *overrides, f"hydra.run.dir={out / name}").seconds
         for name, overrides in (("paper", PAPER), ("default", DEFAULT))
     }
-    keras_rates.append(cnn_peers.keras_rate(*job))
+    keras_rates.append(cnn_peers.keras_rate_side_by_side(cores, *job))
     ours, keras = samples / seconds["paper"], max(keras_rates)
-    print(f"Samples a second: ours {ours:.0f}, Keras {keras:.0f} (at worst {min(keras_rates):.0f}), plain {plain:.0f}")
-    print(f"Ours is {ours / keras:.2f} times Keras and {ours / plain:.2f} times plain Lightning.")
+    print(f"Samples a second: ours {ours:.0f}; {cores} Keras processes {keras:.0f} (at worst {min(keras_rates):.0f})")
+    print(f"One process with all cores: Keras {alone:.0f}, plain Lightning {plain:.0f}")
+    print(f"Ours is {ours / keras:.2f} times the Keras processes together.")
     for name, taken in seconds.items():
         accuracy = Run.load(out / name).metrics["segment"]["accuracy"]
         share = taken / (samples / keras)

@@ -20,6 +20,7 @@ FAMILIES = {
     "cnn": ["model=cnn11", "model.layers=(4_3)_3_(8_4)_(8_3)_2_F_8"],
     **{name: [f"model={name}"] for name in ("pnn", "pnn_vote", "stats_mlp", "rqa_knn", "rqa_svm", "rqa_mlp")},
     "epinet": ["model=epinet", "model.min_steps=30"],
+    "custom": ["model=custom", "model.network._target_=tests.networks.Small"],
 }
 RUN = [*DATA, "model=pnn", "model.search=fixed"]
 SEARCH = [*DATA, "trainer.max_epochs=2", "search.screening_epochs=1", "search.folds=2", "search.dir=study"]
@@ -38,7 +39,7 @@ def make():
         epinet.cross_validate(*DATA, *overrides, out="scratch")
         shutil.move("scratch/model.ckpt", f"{family}.ckpt")
         shutil.rmtree("scratch")
-        table = epinet.predict(f"{family}.ckpt", "new.npy", sfreq=200, windows=True)
+        table = epinet.predict(f"{family}.ckpt", "new.npy", sfreq=200, windows=True, trust_code=True)
         expected[family] = table["p_epileptic"].round(7).tolist()
     Path("expected.json").write_text(json.dumps(expected, indent=1) + "\n")
     epinet.cross_validate(*RUN, out="run")

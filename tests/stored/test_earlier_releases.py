@@ -24,12 +24,12 @@ def stored(request, tmp_path, monkeypatch):
 
 def test_every_family_has_a_stored_checkpoint():
     families = {compose_config([f"model={path.stem}"])["model"]["family"] for path in CONF.glob("model/*.yaml")}
-    assert families - {"custom"} == set(FAMILIES) == {path.stem for folder in FORMATS for path in folder.glob("*.ckpt")}
+    assert families == set(FAMILIES) == {path.stem for folder in FORMATS for path in folder.glob("*.ckpt")}
 
 
 def test_checkpoints_predict_the_same(stored):
     for family, expected in json.loads(Path("expected.json").read_text()).items():
-        table = epinet.predict(f"{family}.ckpt", "new.npy", sfreq=200, windows=True)
+        table = epinet.predict(f"{family}.ckpt", "new.npy", sfreq=200, windows=True, trust_code=family == "custom")
         np.testing.assert_allclose(table["p_epileptic"], expected, atol=1e-4, err_msg=family)
 
 

@@ -1,0 +1,28 @@
+"""Two of braindecode's networks beside ours on Bonn B-D-E: the same folds, scaling and recipe, and nothing tuned."""
+
+import argparse
+from pathlib import Path
+
+import epinet
+
+_BRAINDECODE = "model=custom", "model.network._target_=benchmarks.braindecode_networks.{}"
+NETWORKS = {
+    "cnn11": ("model=cnn11",),
+    "EEGNet": _BRAINDECODE,
+    # Its two-step first layer fails on a single channel; unsplit, it is the same convolution.
+    "ShallowFBCSPNet": (*_BRAINDECODE, "model.network.split_first_layer=false"),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("outputs/other_networks"), help="finished runs there are kept")
+    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
+    args = parser.parse_args()
+    for name in args.networks:
+        overrides = [override.format(name) for override in NETWORKS[name]]
+        run = epinet.cross_validate(*overrides, "data=bonn", "refit=false", out=args.out / name)
+        low, high = run.interval("accuracy")
+        print(
+            f"{name}: {run.score('accuracy'):.2%} ({low:.1%} to {high:.1%}), {run.metrics['split']['description']}, "
+            f"{run.metrics['parameters']:,} parameters, {run.metrics['seconds']:.0f} s"
+        )
