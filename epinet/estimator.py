@@ -54,8 +54,7 @@ class EEGClassifier(ClassifierMixin, BaseEstimator):
     def set_params(self, **params: Any) -> Self:
         own = super().get_params(deep=False)
         self._keys = {**self._keys, **{key: value for key, value in params.items() if key not in own}}
-        vars(self).update({key: value for key, value in params.items() if key in own})
-        return self
+        return super().set_params(**{key: value for key, value in params.items() if key in own})
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -49,7 +49,7 @@ def write_json(path: Path, content: object) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
-def require_format(path: Path, content: object, newest: int) -> None:
+def require_format(path: object, content: object, newest: int) -> None:
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int) or version < 1:
         raise EpinetError(f"{path}: has no format number, so epinet did not write it.")

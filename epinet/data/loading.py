@@ -72,6 +72,10 @@ class FoldLoaders(LightningDataModule):
         return self._training_side[1]
 
     @property
+    def validated_windows(self) -> int:
+        return 0 if self.val_part is None else min(len(self.val_part), _MOST_VALIDATED)
+
+    @property
     def test_part(self) -> Part:
         if self.fold is None:
             raise EpinetError("No windows are held out, since the DataModule has fold=None. Give it a fold.")

@@ -44,6 +44,7 @@ class EEGDataModule(EEGSource, LightningDataModule):
     are `data.*`. A subclass lists its records in `entries`.
     """
 
+    name: str
     # The scheme where the user chooses none, and whether `entries` gives each person's records in order of time.
     default_scheme: ClassVar[str] = "kfold"
     lists_records_in_time_order: ClassVar[bool] = False
@@ -155,10 +156,11 @@ class EEGDataModule(EEGSource, LightningDataModule):
         return self.segments.table.iloc[self._own_fold.test_part.rows]
 
     def setup(self, stage: str = "fit") -> None:
-        is_running = self.trainer is not None and self.trainer.state.status == TrainerStatus.RUNNING
-        if is_running and self.trainer is not None and isinstance(self.trainer.lightning_module, Model):
-            self.serve(self.trainer.lightning_module)
-        self.segments  # noqa: B018 (reading the files is the work)
+        """Read the files, for the model of the Trainer that calls this."""
+        trainer = self.trainer
+        if trainer and trainer.state.status == TrainerStatus.RUNNING and isinstance(trainer.lightning_module, Model):
+            self.serve(trainer.lightning_module)
+        self._current()
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._current().train_dataloader()

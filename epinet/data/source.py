@@ -77,7 +77,9 @@ class EEGSource:
     def kept_entries(self, problems: list[str]) -> list[Entry]:
         """The records without those of `data.exclude`."""
         entries = self.entries(problems)
-        kept = [e for e in entries if not self.exclude.covers(e.record, e.subject, *e.files[:1], root=self.root)]
+        kept = [
+            e for e in entries if not self.exclude.covers(e.record, e.subject, next(iter(e.files), None), self.root)
+        ]
         if not problems:
             self.exclude.require_matches(name for entry in entries for name in (entry.subject, entry.record))
         if self.exclude.covered and not kept and not problems:

@@ -153,7 +153,7 @@ def validation_groups(targets: np.ndarray, groups: np.ndarray, share: float, see
     """A mask of the windows of about this share of each class's groups. Training keeps some of every class."""
     rng, strata = np.random.default_rng(seed), _strata(targets, groups)
     counts = pd.crosstab(groups, targets)
-    left, chosen = counts.sum().to_numpy(), []
+    left, chosen = counts.sum().to_numpy(), list[int]()
     for _, members in strata.groupby(strata):
         wanted = len(chosen) + max(1, round(share * len(members)))
         for group in rng.permutation(members.index):

@@ -1,6 +1,5 @@
 """Training by mini-batch gradient descent, shared by the networks."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -66,8 +65,7 @@ class GradientClassifier(Classifier):
 
     @property
     def sampling(self) -> Sampling:
-        wishes = {"batch_size": self.recipe.batch_size, "balance": self.recipe.balance}
-        return dataclasses.replace(super().sampling, **wishes, mini_batches=True)
+        return Sampling(self.recipe.batch_size, super().sampling.scoring_batch, self.recipe.balance)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         logits, targets = self.training_logits(self.batch_features(batch, self.training_features)), batch[1].long()

@@ -1,5 +1,6 @@
 """The one cross-validation runner: a loop over a DataModule's folds. It serves every model and names none."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Mapping
@@ -30,6 +31,7 @@ from epinet.training.run_folder import RunFolder, fold_name
 from epinet.training.workers import Gauge, WorkerPool
 
 _FOLDS_WITH_CURVES = 100
+_RANGE_WINDOWS = 512
 _MOST_IN_ONE_PASS = 50_000
 
 
@@ -38,8 +40,12 @@ def _save(path: Path, reference: Reference, origin: dict[str, Any], model: Class
     SavedModel(model, reference).save(path)
 
 
-def _saver(experiment: Experiment, path: Path) -> Callable[[Classifier], None]:
-    return functools.partial(_save, path, experiment.reference, experiment.model.origin)
+def _saver(experiment: Experiment, fold: Fold | None, path: Path) -> Callable[[Classifier], None]:
+    segments, model = experiment.segments, experiment.model
+    if fold is not None:
+        rows = fold.train(len(segments.table))
+        segments = dataclasses.replace(segments, windows=segments.windows[rows[:: 1 + len(rows) // _RANGE_WINDOWS]])
+    return functools.partial(_save, path, Reference.of(segments, model.signature), model.origin)
 
 
 def _run_fold(
@@ -54,8 +60,9 @@ def _fold_task(experiment: Experiment, folder: RunFolder, fold: Fold, with_curve
     extras: dict[str, Any] = {}
     if events.has_events(segments, experiment.level):
         extras["tuning_rows"] = events.excerpts(segments, events.tuning_side(data), data.windows.seed)
+        data.teardown("fit")
     if path := fold_checkpoint(folder, experiment, fold):
-        extras["keep"] = _saver(experiment, path)
+        extras["keep"] = _saver(experiment, fold, path)
     place = Place(folder.path, fold_name(fold)) if with_curves else None
     return functools.partial(_run_fold, experiment.fitter, folder, data, place, **extras)
 
@@ -77,7 +84,7 @@ def _refit_task(experiment: Experiment, folder: RunFolder) -> Callable[[Gauge], 
     # Without a callback to act on it, a validation part would only take data from the last fit.
     if not experiment.has_callbacks:
         data.validation = None
-    return functools.partial(_refit, experiment.fitter, folder, data, _saver(experiment, folder.checkpoint))
+    return functools.partial(_refit, experiment.fitter, folder, data, _saver(experiment, None, folder.checkpoint))
 
 
 def _in_one_pass(experiment: Experiment, folds: list[Fold]) -> list[Scored] | None:
@@ -105,10 +112,11 @@ def _score(experiment: Experiment, folder: RunFolder, folds: list[Fold]) -> tupl
     needs_refit = (
         experiment.config["refit"] and experiment.split.scheme != "official" and not folder.checkpoint.is_file()
     )
-    announce_cost(experiment, [fold for fold, done in zip(folds, earlier, strict=True) if not done], needs_refit)
     experiment.store_features(folder.scratch)
     earlier = [*at_once] if (at_once := _in_one_pass(experiment, folds)) else earlier
     left = [(position, fold) for position, fold in enumerate(folds) if earlier[position] is None]
+    if left:
+        announce_cost(experiment, [fold for _, fold in left], needs_refit)
     tasks = [_fold_task(experiment, folder, fold, position < _FOLDS_WITH_CURVES) for position, fold in left]
     with WorkerPool(experiment.workers, folder.scratch) as pool:
         refit = [_refit_task(experiment, folder)] if needs_refit else []
@@ -130,10 +138,7 @@ def cross_validate(
     experiment = Experiment(folder.resumable(config), cores, **data_arguments)
     config = experiment.config
     segments, split, level, folds = experiment.segments, experiment.split, experiment.level, experiment.data.all_folds
-    warning, groups = (
-        weaker_split_warning(segments, level, experiment.groups),
-        len(set(experiment.groups)),
-    )
+    warning, groups = weaker_split_warning(segments, level, experiment.groups), len(set(experiment.groups))
     # A validation part that cannot be made is refused before the folder is.
     sampling = sampling_note(experiment.data.loaders(folds[0]), experiment.model)
     with folder.claimed(config, segments, hydra_files or {}):

@@ -75,29 +75,28 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{max(1, round(seconds / 60))} min"
 
 
+def _planned_steps(experiment: Experiment, data: FoldLoaders) -> int:
+    """Of one fit. One that something else ends is counted at the model's own number of epochs."""
+    limits, epochs = experiment.config["trainer"], experiment.model.default_epochs(data.steps_per_epoch)
+    by_epochs, by_steps = (limits.get("max_epochs") or -1) * data.steps_per_epoch, limits.get("max_steps") or -1
+    return min((steps for steps in (by_epochs, by_steps) if steps > 0), default=epochs * data.steps_per_epoch)
+
+
 def announce_cost(experiment: Experiment, folds: list[Fold], with_refit: bool) -> None:
     """Before a long run, print about how much time and disk the folds that are left will take."""
-    if not folds or (experiment.split.scheme == "loo" and not experiment.model.sampling.mini_batches):
+    data, model, windows = experiment.data.loaders(folds[0]), experiment.model, experiment.segments.windows
+    steps, fits, scored = _planned_steps(experiment, data), len(folds) + with_refit, sum(len(f.test) for f in folds)
+    in_batches, training = data.sampling.mini_batches, len(data.train_part)
+    work = fits * (steps * data.batch_size if in_batches else training) + scored
+    values = math.prod(windows.shape[1:])
+    if work * values < _LONG_WORK and len(windows) * values < _LARGE_DATA:
         return
-    data, model, limits = experiment.data.loaders(folds[0]), experiment.model, experiment.config["trainer"]
-    epochs = limits.get("max_epochs") or model.default_epochs(data.steps_per_epoch)
-    epochs = model.default_epochs(data.steps_per_epoch) if epochs == -1 else epochs
-    steps = min(epochs * data.steps_per_epoch, limits["max_steps"] if limits.get("max_steps", -1) > 0 else math.inf)
-    fits, scored = len(folds) + with_refit, sum(len(fold.test) for fold in folds)
-    values, windows = len(model.signature.channels) * model.signature.window, len(experiment.segments.table)
-    trained = steps * data.batch_size if data.sampling.mini_batches else len(data.train_part)
-    if (fits * trained + scored) * values < _LONG_WORK and windows * values < _LARGE_DATA:
-        return
-    clock, probed = _probe(experiment, data), min(_PROBE_WINDOWS, len(data.train_part))
-    a_window, a_step = clock.scoring / probed, float(np.median(np.diff(clock.ends))) if len(clock.ends) > 1 else 0
-    prepared = max(model.sample_limits().values(), default=0) if data.sampling.mini_batches else len(data.train_part)
-    validated = 0 if data.val_part is None else epochs * len(data.val_dataloader().dataset)  # type: ignore[union-attr, arg-type]
-    a_fit = (
-        clock.prepared * max(1, min(prepared, len(data.train_part)) / probed) + steps * a_step + validated * a_window
-    )
-    seconds = (
-        math.ceil(fits / experiment.workers) * a_fit
-        + math.ceil(len(folds) / experiment.workers) * scored / len(folds) * a_window
-    )
-    disk = _BYTES_A_RUN + _BYTES_A_PREDICTION * scored + stored_bytes(model.features, experiment.segments.windows)
+    clock, probed = _probe(experiment, data), min(_PROBE_WINDOWS, training)
+    prepared = min(training, max(model.sample_limits().values(), default=probed)) if in_batches else training
+    window_s, step_s = clock.scoring / probed, float(np.median(np.diff(clock.ends))) if len(clock.ends) > 1 else 0
+    validated = steps / data.steps_per_epoch * data.validated_windows
+    fit_s = clock.prepared * prepared / probed + steps * step_s + validated * window_s
+    fit_rounds, scoring_rounds = (math.ceil(count / experiment.workers) for count in (fits, len(folds)))
+    seconds = fit_rounds * fit_s + scoring_rounds * scored / len(folds) * window_s
+    disk = _BYTES_A_RUN + _BYTES_A_PREDICTION * scored + stored_bytes(model.features, windows)
     terminal.note(f"Estimate: about {_duration(seconds)} and {disk / 1e6:,.0f} MB of disk in the run folder.")

@@ -1,7 +1,6 @@
 """A config with its data, checked as far as can be before any training."""
 
 import dataclasses
-import functools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import torch
 
 from epinet.errors import require_choice
-from epinet.inference.familiarity import Reference
 from epinet.machine import usable_cores
 from epinet.metrics import METRICS
 from epinet.training.building import make_data, model_for
@@ -46,10 +44,6 @@ class Experiment:
         self.segments, self.split = self.data.segments, self.data.settled_split
         self.config = {**config, "split": {**config["split"], "scheme": self.split.scheme, "folds": self.split.folds}}
         self.level, self.groups = self.data.split_level, self.data.split_groups
-
-    @functools.cached_property
-    def reference(self) -> Reference:
-        return Reference.of(self.segments, self.model.signature)
 
     @property
     def fitter(self) -> Fitter:

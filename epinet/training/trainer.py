@@ -143,8 +143,9 @@ def make_trainer(
             trainer = Trainer(**{"num_sanity_val_steps": 0, "enable_autolog_hparams": False, **settings, **ours})
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise EpinetError(f"trainer: {str(error).splitlines()[0]}") from error
-    if settings.get("profiler") is not None and trainer.profiler.filename is None:
-        trainer.profiler.dirpath, trainer.profiler.filename = root, "profile"
+    profiler = trainer.profiler  # type: ignore[attr-defined]
+    if settings.get("profiler") is not None and profiler.filename is None:
+        profiler.dirpath, profiler.filename = root, "profile"
     return trainer
 
 
