@@ -135,6 +135,9 @@ EXPORTS = {
         16, 125, "",
         [("", 2 * ROWS % 256), *numbered("", VALUES), *PADDING, ("", on_arrival(125, 60)), ("", 0.0)], False, "\t",
     ),
+    "as wide as a Ganglion's": (
+        12, 250, "", [COUNTER, *numbered("", VALUES[:12]), ("", on_arrival(250, 1))], False,
+    ),
     "muse-lsl": (
         4, 256, "",
         [("timestamps", (on_arrival(256, 12) + ROWS % 12 / 256).round(3)), *zip(MUSE, VALUES, strict=False),

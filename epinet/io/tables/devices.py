@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epinet.io.behaviour import reason_in_values
 from epinet.io.tables.grid import Grid
 
 
@@ -28,12 +29,11 @@ class Device:
 
 DEVICES = (
     Device("OpenBCI", (125, 200, 250, 1000, 1600), marked_by=r"EXG Channel \d+", eeg=r"EXG Channel \d+"),
-    # Before version 5 of its GUI: a counter, the channels, three accelerometers and up to three more columns.
-    Device("OpenBCI Cyton with Daisy", (125, 250, 1000), title="OpenBCI", widths=range(17, 25), positions=range(1, 17)),
-    Device("OpenBCI Cyton", (250, 1000), title="OpenBCI.*channels = 8", widths=range(9, 17), positions=range(1, 9)),
-    Device("OpenBCI Ganglion", (200,), title="OpenBCI.*(channels = 4|Rate = 200)",
-           widths=range(5, 12), positions=range(1, 5)),
-    Device("OpenBCI Cyton", (250, 1000), title="OpenBCI", widths=range(9, 17), positions=range(1, 9)),
+    # Without a header: a counter, the channels, three accelerometers and up to three more columns.
+    Device("OpenBCI", (200,), title="OpenBCI.*(channels = 4|Rate = 200)", widths=range(5, 33), positions=range(1, 5)),
+    Device("OpenBCI", (250, 1000), title="OpenBCI.*channels = 8", widths=range(9, 33), positions=range(1, 9)),
+    Device("OpenBCI", (125, 250, 1000), title="OpenBCI", widths=range(17, 34), positions=range(1, 17)),
+    Device("OpenBCI", (250, 1000), title="OpenBCI", widths=range(9, 17), positions=range(1, 9)),
     # BrainFlow ends each row with the time and a marker; early versions have no marker.
     Device("BrainFlow's Cyton", (250, 1000), widths=(23, 24), positions=range(1, 9)),
     Device("BrainFlow's Cyton with Daisy", (125, 250, 1000), widths=(31, 32), positions=range(1, 17)),
@@ -47,7 +47,17 @@ DEVICES = (
 
 
 def _is_unix_time(column: np.ndarray) -> bool:
-    return column.dtype != object and bool(np.all((column > 1e9) & (column < 1e10)))
+    return bool(np.all((column > 1e9) & (column < 1e10)))
+
+
+def _is_brainflow(device: Device, columns: list[np.ndarray]) -> bool:
+    """Any table may end in Unix time. A board's also counts packets, and has columns that are plainly no EEG."""
+    if any(column.dtype == object for column in columns) or not any(map(_is_unix_time, columns[-2:])):
+        return False
+    counts_packets = 0 in device.positions or np.all(columns[0] == columns[0].round())
+    has_marker = np.mean(columns[-1] == 0) > 0.5
+    spare = columns[device.positions[-1] + 1 : -2]
+    return bool(counts_packets and (any(map(reason_in_values, spare)) if len(spare) > 1 else has_marker))
 
 
 def _eeg_positions(device: Device, grid: Grid) -> list[int]:
@@ -58,13 +68,10 @@ def _eeg_positions(device: Device, grid: Grid) -> list[int]:
         return [index for index, name in enumerate(grid.header) if re.fullmatch(device.eeg, name, re.I)]
     if len(columns) not in device.widths:
         return []
-    if device.title:
-        return list(device.positions) if re.search(device.title, grid.titles[:2000], re.S) else []
-    is_timed = any(map(_is_unix_time, columns[-2:])) and not grid.titles
-    counts_packets = 0 in device.positions or (columns[0].dtype != object and np.all(columns[0] == columns[0].round()))
-    # The marker is zero but at events, which tells a board from any table that ends in Unix time.
-    is_marked = columns[-1].dtype != object and (np.mean(columns[-1] == 0) > 0.5 or len(columns) in (14, 23, 31))
-    return list(device.positions) if is_timed and counts_packets and is_marked else []
+    if any(columns[index].dtype == object or np.any(columns[index] > 1e9) for index in device.positions):
+        return []
+    fits = re.search(device.title, grid.titles[:2000], re.S) if device.title else _is_brainflow(device, columns)
+    return list(device.positions) if fits else []
 
 
 def recognise(grid: Grid) -> tuple[Device | None, list[int]]:
