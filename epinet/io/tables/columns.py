@@ -67,7 +67,7 @@ def _role(column: Column, is_leading: bool, has_header: bool) -> str:
         return "signals"
     if _TIME_NAME.fullmatch(column.name):
         return "clocks"
-    if (is_leading or not column.name) and timing.unix_unit(values) and behaviour.is_ramp(values):
+    if (is_leading or not column.name) and timing.unix_unit(values):
         return "clocks"
     if is_leading and behaviour.is_counter(values):
         return "counters"
