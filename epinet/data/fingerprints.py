@@ -28,7 +28,7 @@ class Fingerprinter:
     def __init__(self, sfreq: float, onset: float, duration: float) -> None:
         self._sfreq, self._onset = sfreq, onset
         # Moving sums over one period of either mains frequency suppress it; the difference removes drift.
-        smoothing = np.convolve(*(np.ones(max(1, round(sfreq / mains))) for mains in (50, 60)))
+        smoothing = np.convolve(np.ones(max(1, round(sfreq / 50))), np.ones(max(1, round(sfreq / 60))))
         self._kernel = np.convolve(smoothing, np.r_[1, np.zeros(max(0, round(sfreq / 32) - 1)), -1])
         # A short record gets more landmarks, among them all those that a long one has in the same place.
         self._reach = max(2, round(sfreq * np.interp(duration, _DURATIONS, _REACHES)))

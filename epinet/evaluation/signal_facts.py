@@ -67,6 +67,8 @@ def _spectrum_facts(windows: np.ndarray, sfreq: float) -> dict[str, float]:
 def _step(windows: np.ndarray) -> float:
     """The step in µV if the samples lie on a grid, else 0."""
     gaps = np.diff(np.unique(windows[:, 0].ravel()[:20_000]).astype(float))
+    if len(gaps) == 0:
+        return 0.0
     # Nearly all gaps are whole steps, but float32 blurs them, and the more so the more steps they span.
     steps = gaps[gaps < 10.5 * gaps.min()] / gaps.min()
     is_grid = len(steps) > len(gaps) / 2 and np.mean(np.abs(steps - steps.round()) < 0.1) > 0.9
