@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from epinet.data.fingerprints import CODE_BITS, LANDMARK, Fingerprinter
+from epinet.data.fingerprints import CODE_BITS, LANDMARK
 from epinet.data.links import DUPLICATE_R, correlated_pairs
 from epinet.data.segments import Segments
 
@@ -100,13 +100,6 @@ def shared_stretches(fingerprints: Sequence[np.ndarray]) -> list[Copy]:
     return list(copies.values())
 
 
-def _fingerprints(segments: Segments) -> Sequence[np.ndarray]:
-    if (taken := getattr(segments, "fingerprints", ())) or not isinstance(segments.windows, np.ndarray):
-        return taken
-    takers = {record: Fingerprinter(segments.sfreq, 0, seconds) for record, seconds in segments.durations.items()}
-    return [np.concatenate([*map(takers[record].feed, segments.samples(record))]) for record in segments.records.index]
-
-
 def copied_pairs(segments: Segments) -> pd.DataFrame:
     """A row (first, second, r, shift_s) for each pair of records that a split must keep together, closest first.
 
@@ -116,7 +109,7 @@ def copied_pairs(segments: Segments) -> pd.DataFrame:
     if "_copied_pairs" not in vars(segments):
         aligned = correlated_pairs(segments.probes, segments.probe_lengths, DUPLICATE_R)
         copies = [Copy(first, second, r, 0.0) for first, second, r in aligned.itertuples(index=False)]
-        table = pd.DataFrame(copies + shared_stretches(_fingerprints(segments)), columns=Copy._fields)
+        table = pd.DataFrame(copies + shared_stretches(segments.fingerprints), columns=Copy._fields)
         table = table.astype(Copy.__annotations__).drop_duplicates(["first", "second"])
         vars(segments)["_copied_pairs"] = table.sort_values("r", key=np.abs, ascending=False, ignore_index=True)
     return vars(segments)["_copied_pairs"]

@@ -31,7 +31,7 @@ class Check(NamedTuple):
 def _duplicates(segments: Segments) -> Check:
     texts, names = [], segments.records.index
     for first, second, r, shift_s in copied_pairs(segments).itertuples(index=False):
-        shifted = f", shifted by {shift_s:.2f} s" if abs(shift_s) * segments.sfreq >= 0.5 else ""
+        shifted = f", shifted by {shift_s:.3f} s" if abs(shift_s) * segments.sfreq >= 0.5 else ""
         texts.append(f"{names[first]}/{names[second]} (r = {r:.3f}{', inverted' if r < 0 else ''}{shifted})")
     if not texts:
         return Check("Duplicates", "none.")

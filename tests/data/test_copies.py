@@ -56,6 +56,6 @@ def test_the_splits_keep_a_copy_from_90_s_in_with_its_original(tmp_path, level):
     for n, record in enumerate(records):
         write_edf(tmp_path / f"r{n}.edf", record, 200, ["C3", "C4"])
     write_manifest(tmp_path / "manifest.csv", [(f"r{n}.edf", ("control", "epilepsy")[n % 2], n) for n in range(4)])
-    segments = segments_of("data=scalp", f"data.root={tmp_path}", "data.window=800")
+    segments = segments_of("data=scalp", f"data.root={tmp_path}", "data.window=800", "data.max_windows=5")
     first, second, third, copy = group_names(segments, level)[segments.table["start_s"] == 0]
     assert copy == first and len({first, second, third}) == 3

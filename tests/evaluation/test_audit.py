@@ -42,7 +42,7 @@ def test_planted_faults_are_named(tmp_path):
     with pytest.warns(match="share a copy"):
         found = findings("data=scalp", f"data.root={tmp_path}", "data.sfreq=200")
     assert found["Duplicates"].count("/") == 2
-    assert "r0/r1 (r = -1.000, inverted)" in found["Duplicates"] and "shifted by 5.00 s" in found["Duplicates"]
+    assert "r0/r1 (r = -1.000, inverted)" in found["Duplicates"] and "shifted by 5.000 s" in found["Duplicates"]
     assert "r4 r5" in found["Links"]
     assert (found["Flat channels"], found["Clipped channels"]) == ("r6.", "r7.")
     assert "control 18, epilepsy 6" in found["Class balance"]
