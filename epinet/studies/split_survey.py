@@ -37,7 +37,9 @@ def _scored(experiment: Experiment, sample: Segments, windows: Part, level: str,
         fix = " Name the people with data.subject_pattern or a manifest." if level == "subject" else ""
         raise EpinetError(f"All records fall in one group, {names[0]}.{fix}")
     seed, data = experiment.config["seed"], experiment.data
-    split = replace(experiment.split, by=level, folds=min(experiment.split.folds, len(names)))
+    # The other schemes are too slow to repeat, or fix the sides whatever the level.
+    scheme = "holdout" if experiment.split.scheme == "holdout" else "kfold"
+    split = replace(experiment.split, by=level, scheme=scheme, folds=min(experiment.split.folds or 10, len(names)))
     folds, answers = make_folds(split, sample, groups, seed), []
     with terminal.progress(f"Trying the {level} split") as advance:
         for fold in folds:
