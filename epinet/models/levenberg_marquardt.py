@@ -38,6 +38,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         min_gradient: float = 1e-7,
     ) -> None:
         settings = {
+            # Each step is taken whole. Lightning's LearningRateMonitor expects the key.
+            "lr": 1.0,
             "mu": mu,
             "decrease": decrease,
             "increase": increase,

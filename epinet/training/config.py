@@ -41,6 +41,8 @@ def _swept(key: str, value: str) -> list[str]:
 def friendly(override: str, sweeping: bool = False) -> str:
     """Let paths and layer descriptions go unquoted, and any class's arguments go without a `+`."""
     key, equals, value = override.partition("=")
+    if key.lstrip("+") in ("callbacks", "logger") and re.fullmatch(r"[\w,\[\]]+", value):
+        return f"{key.lstrip('+')}={'none' if value in ('null', 'false') else value}"
     if key in _TEXT_KEYS and equals and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
         return f"{key}={','.join(map(quoted, _swept(key, value) if sweeping else [value]))}"
     return f"++{override}" if key.startswith(_OPEN_GROUPS) and equals else override

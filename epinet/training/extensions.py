@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, Logger
@@ -58,12 +60,13 @@ def instantiated(key: str, node: Any, **offered: Any) -> Any:
     if not _is_object(node):
         return node
     maker = import_target(f"{key}._target_", node["_target_"])
-    arguments = {name: instantiated(f"{key}.{name}", value) for name, value in node.items() if name != "_target_"}
-    taken = {name: value for name, value in offered.items() if name in parameter_names(maker)}
+    taken = {name: value for name, value in offered.items() if name in parameter_names(maker) and name not in node}
     try:
-        return maker(**{**taken, **arguments})
-    except Exception as error:  # The user's class may raise anything.
-        raise EpinetError(f"{key}: {node['_target_']} cannot be built ({first_line(error)}).") from error
+        return instantiate(dict(node), **taken, _convert_="all")
+    except InstantiationException as error:
+        raise EpinetError(
+            f"{key}: {node['_target_']} cannot be built ({first_line(error.__cause__ or error)})."
+        ) from error
 
 
 def _of_kind(kind: type, key: str, node: Mapping[str, Any], **offered: Any) -> Any:

@@ -96,7 +96,7 @@ def _device_settings(options: Mapping[str, Any], model: Classifier) -> dict[str,
     if on_gpu and not torch.cuda.is_available():
         raise EpinetError("trainer.accelerator asks for a GPU, but torch finds none. Set trainer.accelerator=cpu.")
     if accelerator == "cpu" and devices != "auto" and not (str(devices).isdigit() and int(devices)):
-        raise EpinetError(f"trainer.devices={devices} picks GPUs, but this run is on the CPU. Give a count, or auto.")
+        raise EpinetError(f"trainer.devices={devices} picks GPUs, but this run is on the CPU. Give 1 or more, or auto.")
     if devices == "auto" and not model.sampling.mini_batches:
         devices = 1
     if strategy == "auto" and Trainer(accelerator=accelerator, devices=devices, barebones=True).num_devices > 1:
@@ -118,7 +118,9 @@ def make_trainer(
     callbacks: Sequence[Callback] = (),
 ) -> Trainer:
     """`epochs` is the model's own number, and `folder` is for this fit's files."""
-    settings = {k: instantiated(f"trainer.{k}", v) for k, v in options.items() if k not in _MADE_ELSEWHERE}
+    settings = {
+        k: instantiated(f"trainer.{k}", v) for k, v in options.items() if k not in _MADE_ELSEWHERE and v is not None
+    }
     plugins = settings.get("plugins") or []
     plugins = plugins if isinstance(plugins, list) else [plugins]
     # The plain environment keeps Lightning from taking a sweep's SLURM jobs for nodes of one fit.
@@ -163,7 +165,7 @@ def check_options(options: Mapping[str, Any], model: Classifier, callbacks: Sequ
             require_count(f"trainer.{key}", options[key])
     if options.get("limit_train_batches") == 0:
         raise EpinetError("trainer.limit_train_batches=0 would train nothing.")
-    can_end = options.get("max_steps", -1) != -1 or options.get("max_time") or not model.sampling.mini_batches
+    can_end = options.get("max_steps") not in (-1, None) or options.get("max_time") or not model.sampling.mini_batches
     may_stop = any(
         isinstance(one, EarlyStopping) or not type(one).__module__.startswith("lightning.") for one in callbacks
     )

@@ -62,8 +62,8 @@ def test_loggers_and_the_profiler_write_into_the_folds_folder(tmp_path, logger, 
         ([*TINY, "model.epochs=1", "trainer.max_steps=7", "trainer.gradient_clip_val=1"], 7, 7),
         ([*TINY, "model.epochs=3", "trainer.limit_train_batches=1", "trainer.precision=bf16-mixed"], 3, 3),
         ([*TINY, "model.epochs=3", "loader.epoch_size=16", "loader.num_workers=1"], 3, 3),
-        ([*SMALL, "model=stats_mlp", "trainer.max_steps=2"], 2, 2),
-        ([*SMALL, "model=pnn_vote", "trainer.devices=auto", "trainer.max_epochs=-1"], 1, 1),
+        ([*SMALL, "model=stats_mlp", "trainer.max_steps=2", "callbacks=lr_monitor"], 2, 2),
+        ([*SMALL, "model=pnn_vote", "trainer.devices=auto", "trainer.max_epochs=-1", "callbacks=lr_monitor"], 1, 1),
     ],
 )
 def test_steps_are_counted_as_lightning_says(tmp_path, overrides, batches, steps):
