@@ -98,6 +98,8 @@ def windowed_records(
     raise_together(name, problems)
     if plan is None:
         raise EpinetError(f"{name}: holds no recordings.")
+    planned = {record.entry.record for record in plan.records}
+    cached = [one for entry, one in zip(entries, cached, strict=False) if entry.record in planned]
     is_small = digests is None or _is_small(plan, options)
     if digests is None or (is_small and all(record.is_kept for record in plan.records)):
         windowed = cut_windows(plan, options, lambda _, one, indices: in_memory(one, indices, plan.sfreq), problems)

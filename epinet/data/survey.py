@@ -196,7 +196,7 @@ def survey(entries: Sequence[Entry], options: Windowing, problems: list[str], on
     if window > max(lengths):
         problems.append(f"data.window={window} is longer than every record (at most {max(lengths)} samples). Lower it.")
     for record, length in zip(surveyed, lengths, strict=True):
-        if length < window <= max(lengths):
+        if length < window <= max(lengths) and not by_events:
             problems.append(
                 f"{record.entry.record}: has {length} samples, fewer than one window of {window}. "
                 "Leave it out with data.exclude, or lower data.window."
@@ -206,5 +206,9 @@ def survey(entries: Sequence[Entry], options: Windowing, problems: list[str], on
                 f"{record.entry.record}: lasts {record.duration:g} s, but its events file has a seizure "
                 f"at {late[0].onset:g} s. Check that the times are in seconds."
             )
+    # A corpus of long recordings has the odd one of a second or two.
+    if by_events and (short := [one.entry.record for one, n in zip(surveyed, lengths, strict=True) if n < window]):
+        warn(f"Left out as shorter than one window of {window} samples ({len(short)} in all): {listing(short)}.")
+        surveyed = [one for one, length in zip(surveyed, lengths, strict=True) if length >= window]
     uniform = len(set(lengths)) == 1 and list(rates) == [sfreq]
     return Plan(surveyed, channels, sfreq, window, lengths[0] if uniform else None)

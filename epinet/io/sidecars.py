@@ -79,9 +79,7 @@ def _told(signal: Signal, row: dict[str, str], table: Path) -> tuple[Signal, flo
         signal, scale = replace(signal, unit="µV", stated_unit=unit, resolution=resolution), stated
     if row.get("status", "").lower() == "bad":
         why = row.get("status_description", "")
-        signal = signal.left_out(
-            f"{table.name} marks it as bad" + (f" ({why})" if why.lower() not in _UNSTATED else "")
-        )
+        signal = signal.marked_bad(table.name, "" if why.lower() in _UNSTATED else why)
     return signal, scale
 
 

@@ -33,6 +33,7 @@ class Signal:
     unit: str
     is_eeg: bool = True
     reason: str = ""
+    is_marked_bad: bool = False
     kind: str = ""
     stated_unit: str = ""
     resolution: float | None = None
@@ -42,6 +43,9 @@ class Signal:
     @property
     def matched_as(self) -> str:
         return channels.canonical(self.name, self.intracranial)
+
+    def marked_bad(self, by: str, why: str = "") -> "Signal":
+        return replace(self.left_out(f"{by} marks it as bad" + (f" ({why})" if why else "")), is_marked_bad=True)
 
     def left_out(self, reason: str) -> "Signal":
         return replace(self, is_eeg=False, reason=reason)

@@ -145,3 +145,34 @@ def test_a_pattern_that_divides_a_stated_person_warns(tmp_path):
     write_manifest(tmp_path / "manifest.csv", rows, header="file,label,Patient No.")
     with pytest.warns(EpinetWarning, match="several people of each of ann,"):
         scalp(tmp_path, "data.subject_pattern='^(p[0-9])'")
+
+
+@pytest.mark.parametrize(("montage", "kept"), [("recorded", ("F7", "T7", "P7")), ("bipolar", ("F7-T7", "T7-P7"))])
+def test_a_channel_that_one_person_marks_as_bad_is_left_out_of_all(tmp_path, montage, kept):
+    names = ["F7", "T7", "P7", "O1"]
+
+    def mark(person, *bad):
+        rows = "".join(f"{name}\tEEG\t{'bad' if name in bad else 'good'}\n" for name in names)
+        (tmp_path / f"sub-{person}/eeg/sub-{person}_channels.tsv").write_text(f"name\ttype\tstatus\n{rows}")
+
+    for person in range(4):
+        write_edf(tmp_path / f"sub-{person}/eeg/sub-{person}_eeg.edf", eeg(person, 4, 8), 200, names)
+        write_events(tmp_path / f"sub-{person}/eeg/sub-{person}_events.tsv", [(0, 4)])
+    mark(2, "O1")
+    data = "data=scalp", f"data.root={tmp_path}", f"data.montage={montage}"
+    with pytest.warns(EpinetWarning, match="Left out of every record: .*O1 .*sub-2_channels.tsv marks it as bad"):
+        assert segments_of(*data).channels == kept
+    mark(2, "O1", "P7", "F7")
+    with pytest.raises(EpinetError, match="sub-2"):
+        segments_of(*data)
+
+
+def test_a_very_short_recording_among_long_ones_is_named_and_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr("epinet.data.cache.IN_MEMORY_BYTES", 0)
+    for person, seconds in enumerate((1, 40, 44)):
+        write_edf(tmp_path / f"sub-{person}/eeg/sub-{person}_eeg.edf", eeg(person, 2, seconds), 200, ["C3", "C4"])
+        write_events(tmp_path / f"sub-{person}/eeg/sub-{person}_events.tsv", [(8, 8)] * bool(person), seconds)
+    with pytest.warns(EpinetWarning, match="shorter than one window.*: sub-0_eeg"):
+        segments = segments_of("data=scalp", f"data.root={tmp_path}")
+    assert segments.table["subject"].value_counts().to_dict() == {"sub-2": 11, "sub-1": 10}
+    np.testing.assert_allclose(segments.windows[10], eeg(2, 2, 44)[:, :800], atol=0.01)

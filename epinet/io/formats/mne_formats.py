@@ -94,7 +94,7 @@ def _signals(inst: Any, length: int, suffix: str) -> tuple[Signal, ...]:
             stated_unit=unit if channels.microvolts_per(unit) or not is_voltage else "V",
             prefiltering=f"HP:{info['highpass']:g}Hz LP:{info['lowpass']:g}Hz",
         )
-        signals.append(signal.left_out("the file marks it as bad") if name in info["bads"] else signal)
+        signals.append(signal.marked_bad("the file") if name in info["bads"] else signal)
     return tuple(signals)
 
 
