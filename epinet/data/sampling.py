@@ -8,7 +8,7 @@ from torch.utils.data import Sampler
 
 # The most windows in one epoch, or in the fixed sample of a model that is not trained in mini-batches.
 MOST_WINDOWS = 20_000
-_LEAST_BALANCED_EPOCH = 2048
+_LEAST_BALANCED_EPOCH = 1024
 _IMBALANCED = 3
 
 

@@ -7,9 +7,25 @@ import torch
 from torch import Tensor
 
 from epinet.features.conditioning import FLAT
+from epinet.features.filter_bank_kernel import response_sums
 
 # 60 dB down, a bin that a filter has emptied holds mostly rounding error.
 _POWER_FLOOR = 1e-6
+
+
+def _plain_means(x: Tensor, kernels: Tensor, dilation: int) -> Sequence[Tensor]:
+    taps = kernels.shape[-1]
+    length = x.shape[-1] - (taps - 1) * dilation
+    response = kernels @ torch.stack([x[..., tap * dilation : tap * dilation + length] for tap in range(taps)], -2)
+    squares, sizes = response.square(), response.abs()
+    return [values.mean(-1) for values in (squares, sizes, squares * response, (sizes + 1).log())]
+
+
+def _means(x: Tensor, kernels: Tensor, dilation: int) -> Sequence[Tensor]:
+    fits_kernel = x.is_cpu and x.dtype == torch.float32 and x.shape[1] == len(kernels) and not x.requires_grad
+    if not fits_kernel or torch.compiler.is_compiling() or x.shape[-1] <= (kernels.shape[-1] - 1) * dilation:
+        return _plain_means(x, kernels, dilation)
+    return torch.from_numpy(response_sums(x.contiguous().numpy(), kernels.contiguous().numpy(), dilation)).unbind()
 
 
 def response_statistics(x: Tensor, kernels: Tensor, dilations: Sequence[int]) -> Tensor:
@@ -18,16 +34,11 @@ def response_statistics(x: Tensor, kernels: Tensor, dilations: Sequence[int]) ->
     For each response h, with z = h / RMS(h): log RMS(h) and mean log(1 + |h|) tell its size, log mean |z| how
     peaked it is, and asinh(mean z³) to which side.
     """
-    taps, parts = kernels.shape[-1], []
+    parts = []
     for dilation in dilations:
-        length = x.shape[-1] - (taps - 1) * dilation
-        response = kernels @ torch.stack([x[..., tap * dilation : tap * dilation + length] for tap in range(taps)], -2)
-        squares, sizes = response.square(), response.abs()
-        rms = squares.mean(-1).sqrt() + FLAT
-        skew = (squares * response).mean(-1) / rms**3
-        parts.append(
-            torch.stack([rms.log(), (sizes + 1).log().mean(-1), ((sizes.mean(-1) + FLAT) / rms).log(), skew.asinh()], 1)
-        )
+        squares, sizes, cubes, logs = _means(x, kernels, dilation)
+        rms = squares.sqrt() + FLAT
+        parts.append(torch.stack([rms.log(), logs, ((sizes + FLAT) / rms).log(), (cubes / rms**3).asinh()], 1))
     return torch.stack(parts, -2).flatten(2)
 
 

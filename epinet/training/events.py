@@ -14,7 +14,7 @@ from epinet.training.fitting import Scored
 
 THRESHOLDS = (*(round(0.05 * step, 2) for step in range(1, 20)), 0.97, 0.99)
 _EXCERPT_WINDOWS = 75
-_BACKGROUND_WINDOWS = 8192
+_BACKGROUND_WINDOWS = 4096
 
 
 def has_events(segments: Segments, level: str) -> bool:

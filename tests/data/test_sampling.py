@@ -16,10 +16,10 @@ def ward(hours_of_background):
 def test_an_epoch_is_balanced_fair_and_no_longer_with_more_background():
     targets, people = ward(30)
     sampler = EpochSampler(targets, people, True, None, 0)
-    assert len(sampler) == len(EpochSampler(*ward(1), True, None, 0)) == 2048
+    assert len(sampler) == len(EpochSampler(*ward(1), True, None, 0)) == 1024
     first, second = np.array(list(sampler)), np.array(list(sampler))
     shares = np.bincount(3 * targets[first] + people[first]) / len(first)
-    np.testing.assert_allclose(shares, 1 / 6, atol=0.03)
+    np.testing.assert_allclose(shares, 1 / 6, atol=0.04)
     assert len(set(first[targets[first] == 0]) & set(second)) < 50
     sampler.set_epoch(0)
     assert list(sampler) == first.tolist()

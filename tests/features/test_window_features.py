@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import signal
 from scipy.stats import chi2_contingency
 
-from epinet.features import embedding
+from epinet.features import embedding, filter_bank
 from epinet.features.conditioning import band_pass, standardise
 from epinet.features.differences import curve_lengths, sign_changes, spreads
 from epinet.features.filter_bank import band_correlations, response_statistics, short_spectra
@@ -135,3 +135,11 @@ def test_compiled_differences_equal_the_tensor_functions(length, dtype, size):
     x = (4000 + size * noise).round().permute(2, 1, 0)
     for function, *arguments in ((sign_changes,), (curve_lengths, min(7, length // 2)), (spreads,)):
         torch.testing.assert_close(function(x, *arguments), function.__wrapped__(x, *arguments), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(("length", "scale"), [(20, 30), (517, 1e-4), (4097, 1e6)])
+def test_the_compiled_filter_bank_equals_the_plain_one(monkeypatch, length, scale):
+    x, kernels = scale * torch.randn(2, 3, length), torch.randn(3, 5, 9)
+    fast = filter_bank.response_statistics(x, kernels, [1, 2])
+    monkeypatch.setattr(filter_bank, "_means", filter_bank._plain_means)
+    torch.testing.assert_close(fast, filter_bank.response_statistics(x, kernels, [1, 2]), atol=1e-5, rtol=1e-5)

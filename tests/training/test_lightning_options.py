@@ -104,7 +104,11 @@ def test_on_a_gpu_runs_are_deterministic_and_only_several_cards_use_ddp(
 ):
     def trainer(**settings):
         asked.update(settings)
-        return type("Made", (), {"num_devices": cards if settings["devices"] == "auto" else len(settings["devices"])})
+        return type(
+            "Made",
+            (),
+            {"profiler": None, "num_devices": cards if settings["devices"] == "auto" else len(settings["devices"])},
+        )
 
     asked, model = {}, experiment_of(*TINY).model
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
