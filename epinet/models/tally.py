@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class Tally:
-    """Kept in plain numbers: logging each step would cost a tenth of a small network's training time."""
+    """Kept in plain numbers: logging each step would slow a small network."""
 
     def __init__(self, stage: str, classes: int) -> None:
         self._stage, self._classes = stage, classes

@@ -1,5 +1,7 @@
 """Callbacks, loggers and `trainer.*` in a run, and what a plain Trainer may do."""
 
+from types import SimpleNamespace
+
 import pandas as pd
 import pytest
 import torch
@@ -104,11 +106,8 @@ def test_on_a_gpu_runs_are_deterministic_and_only_several_cards_use_ddp(
 ):
     def trainer(**settings):
         asked.update(settings)
-        return type(
-            "Made",
-            (),
-            {"profiler": None, "num_devices": cards if settings["devices"] == "auto" else len(settings["devices"])},
-        )
+        count = cards if settings["devices"] == "auto" else len(settings["devices"])
+        return SimpleNamespace(num_devices=count, profiler=None)
 
     asked, model = {}, experiment_of(*TINY).model
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
