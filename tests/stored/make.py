@@ -47,7 +47,7 @@ def make():
     # epinet never reads these back.
     for folder in ("run/tensorboard", "study/.running"):
         shutil.rmtree(folder, ignore_errors=True)
-    for file in ("run/report.html", "run/.lock", "study/search.png", "study/.lock"):
+    for file in ("run/report.html", "run/.lock", "study/search.png", "study/.lock", "study/.journal.lock"):
         Path(file).unlink(missing_ok=True)
 
 

@@ -1,0 +1,16 @@
+epochs: 40
+batch_size: 16
+optimizer: adam
+lr: 0.003
+momentum: 0.9
+weight_decay: 0.01
+schedule: one_cycle
+label_smoothing: 0.05
+balance: true
+family: cnn
+slope: 0.0
+dropout: 0.0
+scaling: amplitude
+augment: true
+name: winner
+layers: (4_8)_2_(4_7)_2_(4_6)_2_(4_5)_2_(4_3)_2_F_16
