@@ -1,4 +1,4 @@
-"""Mistakes that a user can mend, and doubts that a user should hear of."""
+"""Mistakes that a user can fix, and warnings that a user should see."""
 
 import math
 import warnings
@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 
 
 class EpinetError(Exception):
-    """A mistake in the input. The message names the file, the cause and the mend."""
+    """A mistake in the input. The message names the file, the cause and the fix."""
 
 
 class EpinetWarning(UserWarning):

@@ -23,12 +23,22 @@ def usable_cores() -> int:
 
 
 @functools.cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+@functools.cache
 def _keep_freed_memory() -> None:
     """Have glibc reuse activation buffers, instead of faulting in fresh pages at every step."""
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
+    if libc := _glibc():
         libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+
+
+def release_freed_memory() -> None:
+    """Have glibc return the holes in its heap, which small lasting objects keep it from reusing."""
+    if libc := _glibc():
+        libc.malloc_trim(0)
 
 
 @contextmanager

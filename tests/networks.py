@@ -29,3 +29,11 @@ class Spy(Callback):
 
     def on_validation_batch_start(self, trainer, pl_module, batch, *_):
         self.fits[-1]["val"].append(batch[0].clone())
+
+
+class Kill(Callback):
+    """Ends a CNN's life in the tenth epoch, as too high a learning rate can."""
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if trainer.current_epoch == 9:
+            pl_module.head[1].bias.data.fill_(-1e4)

@@ -18,6 +18,7 @@ from epinet import __version__
 from epinet.data.parts import FeatureBatch, Part
 from epinet.data.sampling import Sampling, is_imbalanced
 from epinet.errors import EpinetError, listing
+from epinet.machine import release_freed_memory
 from epinet.metrics import DEFAULT_METRIC
 from epinet.models.callbacks import PrepareFit
 from epinet.models.examples import Examples
@@ -28,6 +29,7 @@ CHECKPOINT_FORMAT = 2
 # As in torch's binary cross-entropy: a PNN can give a wrong class all the probability.
 _LOWEST_LOG_PROBABILITY = -100
 _BLOCKS_A_BATCH = 32
+_BATCHES_BETWEEN_RELEASES = 64
 
 
 class Classifier(LightningModule):
@@ -147,10 +149,11 @@ class Classifier(LightningModule):
         return self.evaluate("test", self.batch_features(batch), batch[1])
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        # The Trainer keeps every result, and each strands the room of a batch: gigabytes over days of EEG.
+        if batch_idx % _BATCHES_BETWEEN_RELEASES == _BATCHES_BETWEEN_RELEASES - 1:
+            release_freed_memory()
         with self._full_precision():
-            probabilities = self.logits(self.batch_features(batch)).softmax(-1)
-        # The Trainer keeps every result, and small tensors of torch's own between large ones fragment the heap.
-        return torch.from_numpy(probabilities.detach().cpu().numpy().copy())
+            return self.logits(self.batch_features(batch)).softmax(-1)
 
     def on_train_epoch_end(self) -> None:
         self.tallies["train"].log(self)

@@ -25,6 +25,7 @@ from epinet.machine import computing
 from epinet.models.base import Classifier
 from epinet.models.registry import build_model
 from epinet.models.signature import Signature
+from epinet.training.collapse import UndoCollapse
 from epinet.training.extensions import Place, make_callbacks, make_loggers
 from epinet.training.trainer import make_trainer, quiet_lightning
 from epinet.training.workers import Gauge
@@ -93,7 +94,7 @@ def _plain_errors() -> Iterator[None]:
 
 def _predicted(trainer: Trainer, model: Classifier, data: FoldLoaders) -> np.ndarray:
     batches: Any = trainer.predict(model, datamodule=data)
-    if not np.isfinite(probabilities := torch.cat(batches).numpy()).all():
+    if not np.isfinite(probabilities := torch.cat(batches).detach().numpy()).all():
         raise EpinetError("The fitted model's answers turned NaN, so the run was stopped. Lower model.lr.")
     return probabilities
 
@@ -127,7 +128,9 @@ class Fitter:
             torch.manual_seed(seed)
             model = build_model(self.model_options, self.signature)
             progress = [_ReportProgress(gauge)] if gauge else []
-            callbacks = [_SeedTraining(seed), *progress, *callbacks, *make_callbacks(self.config, where)]
+            # The papers' constant-rate recipes are run as published.
+            guard = [UndoCollapse()] if self.model_options.get("schedule") == "one_cycle" else []
+            callbacks = [_SeedTraining(seed), *guard, *progress, *callbacks, *make_callbacks(self.config, where)]
             loggers = make_loggers(self.config, where) if place or self.config.get("callbacks") else []
             epochs = model.default_epochs(data.steps_per_epoch)
             trainer = make_trainer(self.config["trainer"], model, epochs, where.logs, loggers, callbacks)
@@ -157,6 +160,9 @@ class Fitter:
             seconds, fitted = time.perf_counter() - started, model.fitted_values()
             if data.val_part is not None and data.sampling.mini_batches:
                 fitted["epochs"] = trainer.current_epoch
+            for guard in trainer.callbacks:  # type: ignore[attr-defined]
+                if isinstance(guard, UndoCollapse) and guard.restored_epoch:
+                    fitted["restored_epoch"] = guard.restored_epoch
             if trainer.strategy.launcher:
                 # One process scores, however many trained, so that each held-out window is scored exactly once.
                 alone = {"accelerator": self.config["trainer"].get("accelerator", "auto"), "devices": 1}

@@ -12,6 +12,7 @@ import pandas as pd
 from epinet import __version__
 from epinet.data.segments import Segments
 from epinet.data.splits import Fold
+from epinet.errors import warn
 from epinet.evaluation.metrics import summarise
 from epinet.evaluation.report import write_report
 from epinet.evaluation.run import FORMAT, Run
@@ -89,6 +90,11 @@ def write_results(folder: RunFolder, experiment: Experiment, answers: Answers, a
     config, segments, groups, model = experiment.config, experiment.segments, experiment.groups, experiment.model
     predictions = predictions_table(segments, groups, answers)
     fits = pd.DataFrame([{"repeat": f.repeat, "fold": f.fold, "seconds": s.seconds, **s.fitted} for f, s in answers])
+    if "restored_epoch" in fits:
+        warn(
+            f"In {fits['restored_epoch'].count()} of {len(fits)} folds the network collapsed to a constant answer, and "
+            "its weights of lowest training loss were used. A lower model.lr may avoid this."
+        )
     metrics: dict[str, Any] = {
         "format": FORMAT,
         "model": config["model"]["name"],

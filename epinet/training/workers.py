@@ -1,5 +1,6 @@
 """Runs tasks in this process and in further ones, under one progress display."""
 
+import math
 import os
 import signal
 import threading
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 
 from epinet import terminal
 from epinet.errors import EpinetError, require_count
@@ -51,6 +52,8 @@ def _start_worker(parent_pid: int) -> None:
     # Ctrl-C reaches the whole process group; the parent alone answers it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     exit_with(parent_pid)
+    # loky would take a fit's memory for a leak, and restart the worker with a warning.
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
 
 
 def _arrive(task: object) -> None:

@@ -48,6 +48,15 @@ def test_models_add_their_own_tables_and_pictures(tmp_path, vote_run):
     assert len(EventAccumulator(str(tmp_path / "rqa/tensorboard/final")).Reload().Tags()["images"]) == 3
 
 
+def test_a_network_that_collapses_gets_back_its_best_weights(tmp_path):
+    overrides = "data.window=256", "model.batch_size=4", "model.epochs=12", "split=holdout", "refit=false"
+    with pytest.warns(epinet.EpinetWarning, match="collapsed"):
+        run = epinet.cross_validate(*SMALL, *overrides, "callbacks.k._target_=tests.networks.Kill", out=tmp_path)
+    assert (
+        run.metrics["fitted"]["restored_epoch"] <= 9 and run.metrics["segment"]["per_class"]["seizure"]["auroc"] > 0.7
+    )
+
+
 def test_clearing_partial_files_leaves_those_of_a_run_below(tmp_path):
     own, other = tmp_path / ".a.partial.npz", tmp_path / "sweep/0/folds/.b.partial.npz"
     for path in (own, other):
