@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks.measuring import python_process
 from epinet.data.cache_folder import bytes_under, size_text
 from epinet.data.simulation import Person, simulate
+from epinet.io.annotations.tables import read_events
 from epinet.io.montage import LONGITUDINAL
 
 PEOPLE, SFREQ, SEIZURE_SHARE = 12, 256, 0.003
@@ -42,8 +43,8 @@ def _background(rng: np.random.Generator, sources: np.ndarray) -> np.ndarray:
     return mixed / np.float32(math.sqrt(3))
 
 
-def write_person(root: Path, number: int, seconds: float) -> int:
-    """Recordings of up to an hour, with their events files. Gives the seconds of seizure."""
+def write_person(root: Path, number: int, seconds: float) -> None:
+    """Recordings of up to an hour, with their events files."""
     rng = np.random.default_rng(number)
     person, runs = Person.draw(rng), math.ceil(seconds / 3600)
     run_s, seizures = round(seconds / runs), max(1, round(SEIZURE_SHARE * seconds / SEIZURE_S))
@@ -59,14 +60,16 @@ def write_person(root: Path, number: int, seconds: float) -> int:
             samples[:, onset * SFREQ : (onset + seizure_s) * SFREQ], event = seizure, f"{onset}\t{seizure_s}\tsz"
         _write_edf(Path(f"{stem}_eeg.edf"), samples)
         Path(f"{stem}_events.tsv").write_text(f"onset\tduration\teventType\n{event}\n")
-    return seizures * seizure_s
 
 
-def measure(scratch: Path, hours: float, models: list[str], overrides: list[str]) -> None:
+def measure(root: Path, scratch: Path, hours: float, models: list[str], overrides: list[str]) -> None:
     """The models share a cache, which the first one finds empty."""
-    root, cache = scratch / "corpus", scratch / "cache"
+    cache = scratch / "cache"
     os.environ["EPINET_CACHE"] = str(cache)
-    seizure_s = sum(write_person(root, number, 3600 * hours / PEOPLE) for number in range(1, PEOPLE + 1))
+    for number in range(1, PEOPLE + 1):
+        if not (root / f"sub-{number:02}").is_dir():
+            write_person(root, number, 3600 * hours / PEOPLE)
+    seizure_s = sum(event.duration for path in root.rglob("*_events.tsv") for event in read_events(path).seizures)
     edf_bytes = sum(map(bytes_under, root.rglob("*.edf")))
     print(f"{hours:g} hours, {seizure_s / 3600 / hours:.2%} seizures, {size_text(edf_bytes)} of EDF", flush=True)
     for model in models:
@@ -85,7 +88,10 @@ if __name__ == "__main__":
     parser.add_argument("--hours", type=float, nargs="+", default=[30, 300])
     parser.add_argument("--models", nargs="+", default=["cnn11", "epinet", "pnn"])
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="passed on to `epinet train`")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="where to keep the corpora for another time")
     arguments = parser.parse_args()
     for hours in arguments.hours:
         with tempfile.TemporaryDirectory() as folder:
-            measure(Path(folder), hours, arguments.models, arguments.set)
+            measure(
+                (arguments.keep or Path(folder)) / f"{hours:g}", Path(folder), hours, arguments.models, arguments.set
+            )

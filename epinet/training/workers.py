@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import signal
 import threading
 from collections import deque
@@ -14,6 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
+from joblib.externals.loky.backend.reduction import dumps
 
 from epinet import terminal
 from epinet.errors import EpinetError, require_count
@@ -56,8 +58,9 @@ def _start_worker(parent_pid: int) -> None:
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
 
 
-def _arrive(task: object) -> None:
+def _arrive(task: bytes) -> None:
     """Unpickling a task imports all that it needs."""
+    pickle.loads(task)
 
 
 class WorkerPool:
@@ -80,6 +83,8 @@ class WorkerPool:
         write_bytes(self._gauges, bytes(len(tasks)))
         while len(self._executors) < min(self._helpers, len(tasks) - 1):
             self._executors.append(ProcessPoolExecutor(1, initializer=_start_worker, initargs=(os.getpid(),)))
+        # Pickled now, since running a task changes it.
+        sample = bytes(dumps(tasks[0])) if self._executors else b""
         waiting, ended = deque(range(len(tasks))), threading.Event()
         results: dict[int, Result] = {}
         failures: list[BaseException] = []
@@ -102,7 +107,7 @@ class WorkerPool:
                 resource_tracker.ensure_running()  # Its first start would clear the mask again.
                 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
-                executor.submit(_arrive, tasks[0]).result()
+                executor.submit(_arrive, sample).result()
                 work(lambda *call: executor.submit(*call).result())
             except BaseException as error:
                 failures.append(error)

@@ -124,3 +124,21 @@ def test_a_worker_is_deaf_to_ctrl_c_from_its_birth(tmp_path):
 
     with WorkerPool(2, tmp_path) as pool:
         assert set(pool.run("Waiting", [is_blocked, is_blocked])) == {None, True}
+
+
+def test_no_task_is_pickled_while_this_process_runs_it(tmp_path):
+    class Task:
+        is_running = False
+
+        def __call__(self, gauge):
+            self.is_running = True
+            (tmp_path / str(os.getpid())).touch()
+            wait_for(lambda: len(list(tmp_path.glob("[0-9]*"))) == 2, 60)
+
+        def __getstate__(self):
+            time.sleep(0.2)
+            assert not self.is_running
+            return {}
+
+    with WorkerPool(2, tmp_path) as pool:
+        assert pool.run("Meeting", [Task(), Task()]) == [None, None]
