@@ -230,14 +230,14 @@ def make_folds(
 
 
 def weaker_split_warning(segments: Segments, level: str, groups: np.ndarray) -> str | None:
-    """Says so if the split parts windows that the strictest one would keep together."""
+    """Says so if the split separates windows that the strictest one would keep together."""
     strictest = strictest_level(segments)
     if level == strictest:
         return None
-    parted = int((pd.Series(groups).groupby(group_names(segments, strictest)).nunique() > 1).sum())
-    if not parted:
+    divided = int((pd.Series(groups).groupby(group_names(segments, strictest)).nunique() > 1).sum())
+    if not divided:
         return None
     return (
-        f"split.by={level} lets related windows fall in both train and test ({parted} {strictest} groups), so "
+        f"split.by={level} lets related windows fall in both train and test ({divided} {strictest} groups), so "
         f"the scores may be too high. split.by={strictest} is the strictest that this data allows."
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from epinet.data.lazy_windows import LazyWindows
 from epinet.evaluation import plots, tables
 from epinet.evaluation.curves import curve_figures
 from epinet.evaluation.metrics import verdicts
@@ -35,7 +36,7 @@ def _people(run: Run) -> tables.Table:
     return tables.Table(header, sorted(rows, key=lambda row: float(row[-1])))
 
 
-def _mistakes(run: Run, windows: np.ndarray) -> list[dict[str, object]]:
+def _mistakes(run: Run, windows: np.ndarray | LazyWindows) -> list[dict[str, object]]:
     """The most confident mistakes, one from a record."""
     table = run.predictions.assign(confidence=plots.confidences(run))
     wrong = table[table["label"] != table["predicted"]].sort_values("confidence", ascending=False, kind="stable")
@@ -51,7 +52,7 @@ def _mistakes(run: Run, windows: np.ndarray) -> list[dict[str, object]]:
     ]
 
 
-def write_report(run: Run, windows: np.ndarray) -> None:
+def write_report(run: Run, windows: np.ndarray | LazyWindows) -> None:
     """`run.predictions` must be indexed by position in `windows`."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined

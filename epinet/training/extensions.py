@@ -9,7 +9,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import CSVLogger, Logger
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 
 from epinet.errors import EpinetError, listing
 from epinet.importing import first_line, import_target, parameter_names
@@ -106,7 +106,8 @@ def make_loggers(config: Mapping[str, Any], place: Place) -> list[Logger]:
     loggers = []
     for key, node in nodes:
         # Services such as Weights & Biases take `version` for a run's ID, which two runs must not share.
-        is_local = hasattr(import_target(key, node["_target_"]), "root_dir") and "Wandb" not in node["_target_"]
+        maker = import_target(key, node["_target_"])
+        is_local = isinstance(maker, type) and issubclass(maker, TensorBoardLogger | CSVLogger)
         loggers.append(_of_kind(Logger, key, node, **(where if is_local else {"save_dir": str(place.logs)})))
     if not any(isinstance(one, CSVLogger) and Path(one.log_dir) == place.logs for one in loggers):
         loggers.append(CSVLogger(**where))
