@@ -11,7 +11,7 @@ from benchmarks.measuring import python_process
 from epinet.evaluation.run import Run
 from epinet.machine import usable_cores
 from epinet.models.notation import Architecture
-from epinet.training.building import load_segments
+from epinet.training.building import make_data
 from epinet.training.config import compose_config
 
 PAPER = ("experiment=kurdthongmee2020", "model=cnn11", "refit=false")
@@ -20,7 +20,8 @@ DEFAULT = ("model=cnn11", "data=bonn", "split.by=record", "refit=false")
 
 def main(out: Path, peer_epochs: int) -> None:
     config = compose_config(PAPER)
-    segments, folds = load_segments(config), config["split"]["folds"]
+    data = make_data(config)
+    segments, folds = data.segments, len(data.all_folds)
     samples = len(segments.table) * (folds - 1) * config["model"]["epochs"]
     rows = np.flatnonzero(np.arange(len(segments.table)) % folds)
     windows = segments.windows[rows]
