@@ -1,6 +1,6 @@
-"""braindecode's EEGNet and ShallowFBCSPNet, importable beside a CPU build of torch.
+"""Some of braindecode's networks, importable beside a CPU build of torch.
 
-braindecode imports torchaudio, whose wheel on PyPI loads a library that needs CUDA's torch. Neither network uses it.
+braindecode imports torchaudio, whose wheel on PyPI loads a library that needs CUDA's torch. None of these uses it.
 """
 
 import sys
@@ -17,6 +17,6 @@ except OSError:
         del sys.modules[name]
     sys.modules["torchaudio._extension"] = without_library
 
-from braindecode.models import EEGNet, ShallowFBCSPNet
+from braindecode.models import EEGNet, ShallowFBCSPNet, SleepStagerChambon2018
 
-__all__ = ["EEGNet", "ShallowFBCSPNet"]
+__all__ = ["EEGNet", "ShallowFBCSPNet", "SleepStagerChambon2018"]

@@ -9,8 +9,8 @@ _BRAINDECODE = "model=custom", "model.network._target_=benchmarks.braindecode_ne
 NETWORKS = {
     "cnn11": ("model=cnn11",),
     "EEGNet": _BRAINDECODE,
-    # Its two-step first layer fails on a single channel; unsplit, it is the same convolution.
-    "ShallowFBCSPNet": (*_BRAINDECODE, "model.network.split_first_layer=false"),
+    # Made for sleep staging; unlike ShallowFBCSPNet, it takes a single channel.
+    "SleepStagerChambon2018": _BRAINDECODE,
 }
 
 if __name__ == "__main__":
