@@ -18,7 +18,7 @@ PAPER = ("experiment=kurdthongmee2020", "model=cnn11", "refit=false")
 DEFAULT = ("model=cnn11", "data=bonn", "split.by=record", "refit=false")
 
 
-def main(out: Path, peer_epochs: int) -> None:
+def main(out: Path, peer_epochs: int, brief: bool) -> None:
     config = compose_config(PAPER)
     data = make_data(config)
     segments, folds = data.segments, len(data.all_folds)
@@ -30,16 +30,17 @@ def main(out: Path, peer_epochs: int) -> None:
 
     # Keras is timed before and after, and is given the better of the two.
     cores = usable_cores()
-    alone, plain = cnn_peers.keras_rate(*job), cnn_peers.lightning_rate(*job)
+    if not brief:
+        alone, plain = cnn_peers.keras_rate(*job), cnn_peers.lightning_rate(*job)
+        print(f"Samples a second of one process with all cores: Keras {alone:.0f}, plain Lightning {plain:.0f}")
     keras_rates = [cnn_peers.keras_rate_side_by_side(cores, *job)]
     seconds = {
         name: python_process("-m", "epinet", "train", *overrides, f"hydra.run.dir={out / name}").seconds
-        for name, overrides in (("paper", PAPER), ("default", DEFAULT))
+        for name, overrides in (("paper", PAPER), ("default", DEFAULT))[: 1 if brief else 2]
     }
     keras_rates.append(cnn_peers.keras_rate_side_by_side(cores, *job))
     ours, keras = samples / seconds["paper"], max(keras_rates)
     print(f"Samples a second: ours {ours:.0f}; {cores} Keras processes {keras:.0f} (at worst {min(keras_rates):.0f})")
-    print(f"One process with all cores: Keras {alone:.0f}, plain Lightning {plain:.0f}")
     print(f"Ours is {ours / keras:.2f} times the Keras processes together.")
     for name, taken in seconds.items():
         accuracy = Run.load(out / name).metrics["segment"]["accuracy"]
@@ -51,8 +52,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-epochs", type=int, default=15, help="over which each peer's rate is taken")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a new folder in which to keep our two runs")
+    parser.add_argument("--brief", action="store_true", help="only the paper's recipe and the Keras processes")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if args.keep:
             args.keep.mkdir(parents=True)
-        main(args.keep or Path(scratch), args.peer_epochs)
+        main(args.keep or Path(scratch), args.peer_epochs, args.brief)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import gc
 import os
 import platform
 import threading
@@ -39,6 +40,16 @@ def release_freed_memory() -> None:
     """Have glibc return the holes in its heap, which small lasting objects keep it from reusing."""
     if libc := _glibc():
         libc.malloc_trim(0)
+
+
+@contextmanager
+def old_objects_uncollected() -> Iterator[None]:
+    """Keep the garbage collector from walking through every imported module, over and over, during a fit."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 @contextmanager

@@ -123,6 +123,11 @@ class Classifier(LightningModule):
             blocks = [(extract or self.features)(block) for block in windows.float().split(signature.batch_size)]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        if isinstance(batch, FeatureBatch) and batch.features.device == device:
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
     def check_targets(self, targets: np.ndarray) -> None:
         if targets.ndim != 1 or targets.min() < 0 or targets.max() >= len(self.signature.classes):
             raise EpinetError(

@@ -11,6 +11,7 @@ from torch.nn import functional
 from epinet.data.sampling import Sampling
 from epinet.errors import require_choice, require_count, require_number
 from epinet.models.base import Classifier
+from epinet.models.optimizers import CpuAdamW, OneCycle
 from epinet.models.signature import Signature
 
 _SHORTEST_CYCLE = 4
@@ -38,13 +39,6 @@ class Recipe:
         require_choice("model.schedule", self.schedule, ("constant", "one_cycle"))
         require_number("model.label_smoothing", self.label_smoothing, high=1, zero=True)
         require_choice("model.balance", self.balance, (True, False))
-
-
-class _OneCycle(torch.optim.lr_scheduler.OneCycleLR):
-    """A fit that resumes with more epochs takes the cycle of its new length, where torch's would raise."""
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.last_epoch = min(state_dict["last_epoch"], self.total_steps)
 
 
 class GradientClassifier(Classifier):
@@ -83,11 +77,12 @@ class GradientClassifier(Classifier):
         if recipe.optimizer == "sgd":
             optimizer = torch.optim.SGD(trained, momentum=recipe.momentum, **shared)
         else:
+            adam = CpuAdamW if shared["fused"] and self.device.type == "cpu" else torch.optim.AdamW
             # The epsilon is Keras's, which the papers used.
-            optimizer = torch.optim.AdamW(trained, betas=(recipe.momentum, 0.999), eps=1e-7, **shared)
+            optimizer = adam(trained, betas=(recipe.momentum, 0.999), eps=1e-7, **shared)
         # A fit without a known end, as under max_epochs=-1, has no cycle to follow.
         steps = self.trainer.estimated_stepping_batches if recipe.schedule == "one_cycle" else math.inf
         if not 0 < steps < math.inf:
             return optimizer
-        schedule = _OneCycle(optimizer, recipe.lr, total_steps=max(_SHORTEST_CYCLE, int(steps)))
+        schedule = OneCycle(optimizer, recipe.lr, total_steps=max(_SHORTEST_CYCLE, int(steps)))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -21,7 +21,7 @@ from torch.multiprocessing.spawn import ProcessRaisedException
 from epinet.data.loading import FoldLoaders
 from epinet.data.splits import Fold
 from epinet.errors import EpinetError
-from epinet.machine import computing
+from epinet.machine import computing, old_objects_uncollected
 from epinet.models.base import Classifier
 from epinet.models.registry import build_model
 from epinet.models.signature import Signature
@@ -117,6 +117,7 @@ class Fitter:
         with (
             tempfile.TemporaryDirectory() as scratch,
             computing(self.threads),
+            old_objects_uncollected(),
             threadpool_limits(self.threads, "blas"),
             torch.random.fork_rng([]),
             quiet_lightning(),

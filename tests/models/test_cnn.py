@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from epinet import EpinetError
 from epinet.models.convolution import ConvolutionStage
 from epinet.models.notation import Architecture, Stage
+from epinet.models.optimizers import CpuAdamW
 from tests.helpers import model
 
 
@@ -85,3 +86,19 @@ def test_whole_networks_agree_with_the_plain_layers(name, monkeypatch):
 def test_the_fast_path_is_not_given_a_wrong_shape(shape):
     with pytest.raises(RuntimeError):
         ConvolutionStage(2, Stage(4, 3, 2), 0.0)(torch.zeros(shape))
+
+
+def test_our_adamw_takes_the_steps_of_torchs():
+    results = []
+    for kind in (CpuAdamW, torch.optim.AdamW):
+        torch.manual_seed(0)
+        layers = torch.nn.Linear(5, 3), torch.nn.Linear(5, 3)
+        weights = [weight for layer in layers for weight in layer.parameters()]
+        optimizer = kind(weights, lr=0.1, weight_decay=0.1, fused=True)
+        for step in range(6):
+            optimizer.zero_grad()
+            # In one step a layer goes unused.
+            sum(layer(torch.randn(4, 5)).square().sum() for layer in layers[: 1 if step == 3 else 2]).backward()
+            optimizer.step()
+        results.append(weights)
+    torch.testing.assert_close(*results, rtol=0, atol=0)
