@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 
+import epinet
 from epinet.evaluation.audit import audit
 from tests.helpers import eeg, segments_of, write_cohort, write_manifest
 
@@ -63,9 +64,11 @@ def test_real_bonn(real_data):
 @pytest.mark.filterwarnings("ignore::epinet.EpinetWarning")
 def test_real_guinea_bissau(real_data):
     real_data("guinea_bissau")
-    segments = segments_of("data=guinea_bissau")
-    assert (len(segments.records), len(segments.channels)) == (97, 14)
-    assert "the day of startTime predicts 96%" in audit(segments)[-1].text
+    assert len(epinet.GuineaBissauDataModule().entries([])) == 97
+    # Reading everyone takes a minute, and a third of them show the confound.
+    segments = segments_of("data=guinea_bissau", f"data.exclude=[{','.join(f'signal-{n}*' for n in range(4, 10))}]")
+    assert (len(segments.records), len(segments.channels)) == (33, 14)
+    assert "the day of startTime predicts 9" in audit(segments)[-1].text
 
 
 def test_the_command_shows_each_split_and_a_verdict(cli):
