@@ -32,8 +32,11 @@ class Spy(Callback):
 
 
 class Kill(Callback):
-    """Ends a CNN's life in the tenth epoch, as too high a learning rate can."""
+    """Ends a CNN's life in one epoch, as too high a learning rate can."""
+
+    def __init__(self, epoch=9):
+        self.epoch = epoch
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-        if trainer.current_epoch == 9:
+        if trainer.current_epoch == self.epoch:
             pl_module.head[1].bias.data.fill_(-1e4)

@@ -19,6 +19,7 @@ _SHORT = {"balanced_accuracy": "Balanced", "sensitivity": "Sens.", "specificity"
 
 
 def _show_ranking(runs: "list[Run]", labels: list[str], metric: str, with_fitted: bool) -> None:
+    from epinet.evaluation.constant_output import constant_output_note
     from epinet.evaluation.tables import heading, interval_text, value_text
 
     beside = [name for name in _ALWAYS_SHOWN if name != metric]
@@ -47,6 +48,9 @@ def _show_ranking(runs: "list[Run]", labels: list[str], metric: str, with_fitted
         terminal.say(f"[{number}] {setting}" if len(distinct) > 1 else f"All on {setting}.")
     for caveat in filter(None, dict.fromkeys(run.metrics["data"]["caveat"] for run in runs)):
         terminal.say(f"Caveat: {caveat}")
+    for rank, one in enumerate(runs, 1):
+        if note := constant_output_note(one):
+            terminal.say(f"Run {rank}: {note}")
 
 
 def _show_tests(pairs: "list[Pair]", count: int, significance: float) -> None:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from epinet.data.segments import Segments
 from epinet.evaluation import plots, tables
+from epinet.evaluation.constant_output import constant_output_note
 from epinet.evaluation.curves import curve_figures
 from epinet.evaluation.metrics import pooled_by
 from epinet.evaluation.run import Run, flattened
@@ -68,6 +69,7 @@ def write_report(run: Run, segments: Segments) -> None:
         metrics=run.metrics,
         settings=flattened(run.config),
         primary=tables.primary_metric(run),
+        constant_output_note=constant_output_note(run),
         metrics_table=tables.metrics_table(run),
         metrics_note=tables.metrics_note(run),
         fitted_note=tables.fitted_note(run),

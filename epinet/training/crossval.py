@@ -13,6 +13,7 @@ from epinet import terminal
 from epinet.data.loading import FoldLoaders
 from epinet.data.splits import Fold, strictest_level, weaker_split_warning
 from epinet.errors import warn
+from epinet.evaluation.constant_output import constant_output_note
 from epinet.evaluation.run import Run
 from epinet.inference.checkpoint import SavedModel
 from epinet.inference.familiarity import Reference
@@ -165,4 +166,7 @@ def cross_validate(
             seconds = time.perf_counter() - started + earlier_s
             about = {"split": described, "sampling": sampling, "seconds": round(seconds, 2)}
             write_results(folder, experiment, list(zip(folds, results, strict=True)), about)
-    return Run.load(path)
+    run = Run.load(path)
+    if note := constant_output_note(run):
+        warn(note)
+    return run

@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from epinet import __version__
 from epinet.data.segments import Segments
 from epinet.data.splits import Fold
 from epinet.errors import warn
+from epinet.evaluation.constant_output import is_constant
 from epinet.evaluation.metrics import summarise
 from epinet.evaluation.report import write_report
 from epinet.evaluation.run import FORMAT, Run
 from epinet.evaluation.set_scores import set_metrics
 from epinet.inference.checkpoint import save_threshold
 from epinet.inference.latency import latency_ms
+from epinet.machine import computing
 from epinet.storage import write_csv, write_json
 from epinet.training import events
 from epinet.training.boards import write_summary
@@ -27,6 +30,8 @@ from epinet.training.fitting import Scored
 from epinet.training.run_folder import RunFolder
 
 FoldResults = list[tuple[Fold, Scored]]
+
+_TRIED_WINDOWS_A_CLASS = 8
 
 
 def predictions_table(segments: Segments, groups: np.ndarray, results: FoldResults) -> pd.DataFrame:
@@ -53,12 +58,18 @@ def _channel_votes(segments: Segments, predictions: pd.DataFrame, results: FoldR
     return predictions[["repeat", "fold", "record", "start_s", "label"]].assign(**columns)
 
 
-def _latency_ms(folder: RunFolder, experiment: Experiment) -> float | None:
+def _saved_model_checks(folder: RunFolder, experiment: Experiment) -> dict[str, Any]:
+    """No fold tests the last fit, so it is tried on a few windows of each class."""
     if not folder.checkpoint.is_file():
-        return None
+        return {"latency_ms": None, "saved_model_is_constant": None}
     # The run's own config names the network, so the checkpoint needs no trust.
-    model = experiment.model
-    return latency_ms(type(model).load_from_checkpoint(folder.checkpoint, **model.options).eval())
+    model = type(experiment.model).load_from_checkpoint(folder.checkpoint, **experiment.model.options).eval()
+    targets = experiment.segments.targets
+    of_classes = (np.flatnonzero(targets == target) for target in np.unique(targets))
+    rows = np.sort(np.concatenate([own[:: 1 + len(own) // _TRIED_WINDOWS_A_CLASS] for own in of_classes]))
+    with computing(1), torch.inference_mode():
+        probabilities = model.predict_step(torch.tensor(experiment.segments.windows[rows])).numpy()
+    return {"latency_ms": latency_ms(model), "saved_model_is_constant": is_constant(probabilities, targets[rows])}
 
 
 def fold_checkpoint(folder: RunFolder, experiment: Experiment, fold: Fold) -> Path | None:
@@ -104,7 +115,7 @@ def write_results(folder: RunFolder, experiment: Experiment, results: FoldResult
         "metric": config["metric"],
         **about,
         "parameters": model.trained_parameters(),
-        "latency_ms": _latency_ms(folder, experiment),
+        **_saved_model_checks(folder, experiment),
         "fitted": fits.drop(columns=["repeat", "fold"]).mean().to_dict(),
         "versions": {
             "epinet": __version__,
