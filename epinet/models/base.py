@@ -1,6 +1,5 @@
 """The base class of all models: a LightningModule from raw windows to class probabilities."""
 
-import copy
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -22,7 +21,7 @@ from epinet.errors import EpinetError, listing
 from epinet.io.montage import ANY, RECORDED
 from epinet.machine import release_freed_memory
 from epinet.metrics import DEFAULT_METRIC
-from epinet.models.callbacks import PrepareFit
+from epinet.models.callbacks import PrepareFineTuning, PrepareFit
 from epinet.models.examples import Examples
 from epinet.models.lightning_or_plain import Callback, LightningModule
 from epinet.models.signature import Signature
@@ -33,17 +32,6 @@ CHECKPOINT_FORMAT = 2
 _LOWEST_LOG_PROBABILITY = -100
 _BLOCKS_A_BATCH = 32
 _BATCHES_BETWEEN_RELEASES = 64
-
-
-class _PrepareFineTuning(PrepareFit):
-    """Keep the scalings and feature selection that the pretrained weights were trained with."""
-
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        if stage == "fit":
-            state = pl_module.state_dict()
-            kept = copy.deepcopy({name: state[name] for name in pl_module.pretrained})
-            super().setup(trainer, pl_module, stage)
-            pl_module.load_state_dict(kept, strict=False)
 
 
 class Classifier(LightningModule):
@@ -233,7 +221,7 @@ class Classifier(LightningModule):
         self.tallies["test"].log(self)
 
     def configure_callbacks(self) -> list[Callback]:
-        return [_PrepareFineTuning() if self.pretrained else PrepareFit()]
+        return [PrepareFineTuning() if self.pretrained else PrepareFit()]
 
     def record(self, step: int, **values: float) -> None:
         """Add a point to a curve that has steps of its own, such as the annealing's."""

@@ -1,5 +1,6 @@
-"""The callback that lets any Trainer fit what needs the whole training set, such as scalers and stored patterns."""
+"""The callbacks that let any Trainer fit what needs the whole training set, such as scalers and stored patterns."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Sized
 from typing import TYPE_CHECKING, Any
@@ -49,3 +50,14 @@ class PrepareFit(Callback):
             part = part_of_batches(_one_epoch(trainer), model.batch_features, not model.sampling.mini_batches)
             model.check_targets(part.targets)
         model.prepare_fit(model.examples(part))
+
+
+class PrepareFineTuning(PrepareFit):
+    """Keep the scalings and feature selection that the pretrained weights were trained with."""
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            state = pl_module.state_dict()
+            kept = copy.deepcopy({name: state[name] for name in pl_module.pretrained})
+            super().setup(trainer, pl_module, stage)
+            pl_module.load_state_dict(kept, strict=False)

@@ -28,6 +28,8 @@ class Recipe:
     schedule: str = "constant"
     label_smoothing: float = 0.0
     balance: bool = False
+    # A small data set gets more epochs, to reach about this many steps.
+    min_steps: int = 0
 
     def __post_init__(self) -> None:
         require_count("model.epochs", self.epochs)
@@ -39,6 +41,7 @@ class Recipe:
         require_choice("model.schedule", self.schedule, ("constant", "one_cycle"))
         require_number("model.label_smoothing", self.label_smoothing, high=1, zero=True)
         require_choice("model.balance", self.balance, (True, False))
+        require_count("model.min_steps", self.min_steps, 0)
 
 
 class GradientClassifier(Classifier):
@@ -55,15 +58,23 @@ class GradientClassifier(Classifier):
         return self.logits(features)
 
     def default_epochs(self, steps_per_epoch: int) -> int:
-        return self.recipe.epochs
+        return max(self.recipe.epochs, round(self.recipe.min_steps / max(1, steps_per_epoch)))
 
     @property
     def sampling(self) -> Sampling:
         return Sampling(self.recipe.batch_size, super().sampling.scoring_batch, self.recipe.balance)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        logits, targets = self.training_logits(self.batch_features(batch, self.training_features)), batch[1].long()
-        loss = functional.cross_entropy(logits, targets, label_smoothing=self.recipe.label_smoothing)
+        return self._counted_loss(
+            self.training_logits(self.batch_features(batch, self.training_features)), batch[1].long()
+        )
+
+    def _training_criterion(self, logits: Tensor, targets: Tensor) -> Tensor:
+        return functional.cross_entropy(logits, targets, label_smoothing=self.recipe.label_smoothing)
+
+    def _counted_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
+        """Return the loss, after checking it and counting it towards the epoch's logged values."""
+        loss = self._training_criterion(logits, targets)
         self.require_finite(value := loss.item(), f" Lower model.lr (now {self.recipe.lr:g}).")
         self.tallies["train"].add(value, logits, targets)
         return loss

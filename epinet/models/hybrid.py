@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from epinet.data.sampling import is_imbalanced
-from epinet.errors import require_count, require_number
+from epinet.errors import require_number
 from epinet.features.conditioning import FLAT, centre, standardise
 from epinet.features.filter_bank import (
     band_correlations,
@@ -75,11 +75,10 @@ class Hybrid(GradientClassifier):
     mixing: Tensor
 
     def __init__(self, signature: Signature, min_steps: int = 700, cnn_share: float = 0.4, **recipe: Any) -> None:
-        super().__init__(signature, **recipe)
-        require_count("model.min_steps", min_steps, 0)
+        super().__init__(signature, min_steps=min_steps, **recipe)
         require_number("model.cnn_share", cnn_share, high=1, zero=True)
         signature.require_window(_SHORTEST_WINDOW, "model=epinet")
-        self.min_steps, self.cnn_share = min_steps, cnn_share
+        self.cnn_share = cnn_share
         window, given, classes = signature.window, len(signature.channels), len(signature.classes)
         channels = self._channels = min(given, _MOST_CHANNELS)
         self._crop = min(window, _CROP)
@@ -132,9 +131,6 @@ class Hybrid(GradientClassifier):
 
     def sample_limits(self) -> dict[str, int]:
         return {"the ridge regression sees": _RIDGE_WINDOWS}
-
-    def default_epochs(self, steps_per_epoch: int) -> int:
-        return max(self.recipe.epochs, round(self.min_steps / steps_per_epoch))
 
     def training_logits(self, features: Tensor) -> Tensor:
         # Batch normalisation needs two crops, even from a last batch of one window.

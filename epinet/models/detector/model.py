@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from epinet.errors import require_choice, require_count, require_number
+from epinet.errors import require_choice, require_number
 from epinet.io.montage import ANY
 from epinet.models.detector.augmentation import Simulator, vary_channels
 from epinet.models.detector.network import SECOND, SHORTEST_WINDOW, DetectorNetwork
@@ -41,7 +41,7 @@ def _involvement_loss(logits: Tensor, involved: Tensor) -> Tensor:
 
 
 class AnyMontageDetector(GradientClassifier):
-    """One small network for each channel, whose results are pooled by rank; docs/scalp1.md has the method.
+    """One small network for each channel, whose results are pooled by rank; docs/models.md has the method.
 
     `simulate` adds simulated sleep, artefacts and seizures in training, where the task is seizure against one other
     class. A small data set gets more epochs, to reach `min_steps`.
@@ -55,15 +55,14 @@ class AnyMontageDetector(GradientClassifier):
     def __init__(
         self, signature: Signature, simulate: bool = True, min_steps: int = 1500, dropout: float = 0.3, **recipe: Any
     ) -> None:
-        super().__init__(signature, **recipe)
+        super().__init__(signature, min_steps=min_steps, **recipe)
         require_choice("model.simulate", simulate, (True, False))
-        require_count("model.min_steps", min_steps, 0)
         require_number("model.dropout", dropout, high=1, zero=True)
         signature.require_window(math.ceil(SHORTEST_WINDOW * signature.sfreq / SFREQ), "model=detector")
         self._resampled = round(signature.window * SFREQ / signature.sfreq)
         self._samples = self._resampled // SECOND * SECOND
         self._simulates = simulate and tuple(signature.classes[1:]) == tuple(signature.seizure_classes[:1])
-        self.min_steps, self.network = min_steps, DetectorNetwork(len(signature.classes), dropout, self._simulates)
+        self.network = DetectorNetwork(len(signature.classes), dropout, self._simulates)
         self._simulator: Simulator | None = None
 
     def extract(self, filtered: Tensor) -> Tensor:
@@ -82,9 +81,6 @@ class AnyMontageDetector(GradientClassifier):
         logits, involvement = self.network(self.features(windows))
         return logits.softmax(-1)[:, None] * functional.pad(involvement.sigmoid(), (1, 0), value=1)[..., None]
 
-    def default_epochs(self, steps_per_epoch: int) -> int:
-        return max(self.recipe.epochs, round(self.min_steps / steps_per_epoch))
-
     def prepare_fit(self, examples: Examples) -> None:
         if self._simulates:
             patterns = max(_PATTERNS[0], min(2 * len(examples), _PATTERNS[1], _MOST_PATTERN_SAMPLES // self._samples))
@@ -93,17 +89,15 @@ class AnyMontageDetector(GradientClassifier):
     def on_fit_end(self) -> None:
         self._simulator = None
 
+    def _training_criterion(self, logits: Tensor, targets: Tensor) -> Tensor:
+        return detection_loss(logits, targets) if self._simulator else super()._training_criterion(logits, targets)
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         features, targets = self.batch_features(batch).cpu(), batch[1].long().cpu()
         # A short last batch is filled up, since it would spoil the running statistics of batch normalisation.
         size = max(2, len(targets), self.recipe.batch_size)
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             varied = (self._simulator or vary_channels)(features, targets, size)
-        (logits, involvement), targets = self.network(varied.windows.to(self.device)), varied.targets.to(self.device)
-        if self._simulator:
-            loss = detection_loss(logits, targets)
-        else:
-            loss = functional.cross_entropy(logits, targets, label_smoothing=self.recipe.label_smoothing)
-        self.require_finite(value := loss.item(), f" Lower model.lr (now {self.recipe.lr:g}).")
-        self.tallies["train"].add(value, logits, targets)
+        logits, involvement = self.network(varied.windows.to(self.device))
+        loss = self._counted_loss(logits, varied.targets.to(self.device))
         return loss + _involvement_loss(involvement, varied.involved.to(self.device))

@@ -20,6 +20,11 @@ _HIDDEN = 64
 # Which of the channels decide, by their rank as a share of all. The lower ranks outvote one bad electrode.
 _RANKS = (0.0, 0.13, 0.25, 0.5)
 _UNUSED = -30.0
+# The limits of `_is_noise`, set by inspection of the data that trained scalp1.
+_NOISE_CHANNELS, _NOISE_UNSTEADINESS = 10, 0.125
+_NOISE_LIKENESS, _NOISE_LIKENESS_A_CHANNEL = 0.36, 1 / 75
+# More channels than those of the longitudinal montage count as that many.
+_FULL_MONTAGE = 18
 
 
 def _convolution(inputs: int, outputs: int, kernel: int) -> list[nn.Module]:
@@ -75,7 +80,8 @@ def _is_noise(summaries: Tensor, usable: Tensor, count: Tensor) -> Tensor:
     seizures that are hidden by muscle.
     """
     _, unsteadiness, _, likeness = ((summaries * usable[..., None]).sum(1) / count).split(1, 1)
-    return (count >= 10) & (unsteadiness < 0.125) & (likeness * (count - 1) < 0.36 + count.clamp(max=18) / 75)
+    shared = _NOISE_LIKENESS + count.clamp(max=_FULL_MONTAGE) * _NOISE_LIKENESS_A_CHANNEL
+    return (count >= _NOISE_CHANNELS) & (unsteadiness < _NOISE_UNSTEADINESS) & (likeness * (count - 1) < shared)
 
 
 class ChannelEncoder(nn.Module):
@@ -142,7 +148,7 @@ class DetectorNetwork(nn.Module):
             summaries = torch.cat([amplitudes, _similarity(signals, usable)], -1)
         encoded = self._encoded(signals, summaries, usable)
         count = usable.sum(1, keepdim=True).clamp_min(1).float()
-        context = self.others(torch.cat([encoded.sum(1) / count, count.clamp(max=18).log() - 1.5], 1))
+        context = self.others(torch.cat([encoded.sum(1) / count, count.clamp(max=_FULL_MONTAGE).log() - 1.5], 1))
         channels = self.last((self.own(encoded) + context[:, None]).relu()).float()
         channels = torch.where(usable[..., None], channels.clamp_min(_UNUSED), _UNUSED)
         ranks = torch.cat([(share * count).long() for share in _RANKS], 1)[..., None].expand(-1, -1, channels.shape[2])
