@@ -14,9 +14,16 @@ from epinet.inference.checkpoint import SavedModel
 from epinet.inference.detector import Detector
 from epinet.inference.scoring import channels_for
 from epinet.io.annotations.events import Event
-from epinet.io.montage import ANY
+from epinet.io.montage import ANY, Derivation
 from epinet.io.recording import Recording
 from epinet.machine import computing, usable_cores
+
+
+class _DerivedDetector(Detector):
+    """For chunks whose rows are already the channels to scan."""
+
+    def _scanned(self, names: list[str]) -> tuple[list[str], Derivation]:
+        return names, Derivation.taking(range(len(names)))
 
 
 def _read_ahead(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
@@ -32,14 +39,11 @@ def detect_recording(
     model: SavedModel, recording: Recording, on_score: Callable[[float, float], None] | None = None, **options: Any
 ) -> list[Event]:
     (scanned, derivation), sfreq = channels_for(model, recording), model.signature.sfreq
-    takes_any = model.signature.montage == ANY
-    names = scanned if len(model.signature.channels) == 1 and not takes_any else None
-    if (names or takes_any) and recording.left_out:
+    scans_all_eeg = model.signature.montage == ANY or len(model.signature.channels) == 1
+    if scans_all_eeg and recording.left_out:
         warn(f"Left out as not EEG: {listing(recording.left_out, 40)}.")
     model.warn_if_simulated()
-    detector, events = Detector(model, sfreq, names, on_score=on_score, **options), []
-    if takes_any:
-        detector.scan_as_given(scanned)
+    detector, events = _DerivedDetector(model, sfreq, scanned, on_score=on_score, **options), []
     # The resampler's idle BLAS threads would spin on the cores that the network needs.
     with (
         threadpool_limits(1, "blas"),

@@ -98,20 +98,18 @@ class Detector:
         self._sample, self._windows, self._onset = TraitSample(signature), 0, 0.0
         given = labels.as_names(() if channels is None else channels)
         names = given or list(signature.channels)
-        layout = from_array("The stream", np.zeros((len(names), 1)), sfreq, names)
-        self._lay_out(len(names), *channels_for(model, layout))
+        self._lay_out(len(names), *self._scanned(names))
         self._awaits_layout = signature.montage == ANY and not given
         if min_channels > (max(1, len(self._names)) if self._scorer.by_channel else 1):
             raise EpinetError(f"min_channels={min_channels} needs a one-channel model and at least that many channels.")
+
+    def _scanned(self, names: list[str]) -> tuple[list[str], Derivation]:
+        return channels_for(self._model, from_array("The stream", np.zeros((len(names), 1)), self._sfreq, names))
 
     def _lay_out(self, width: int, scanned: Sequence[str], derivation: Derivation) -> None:
         self._width, self._derivation, self._rows = width, derivation, derivation.indices
         self._names, self._awaits_layout = self._scorer.names(scanned), False
         self._begin(self._onset)
-
-    def scan_as_given(self, names: Sequence[str]) -> None:
-        """Take the rows of the chunks as the channels to scan, without deriving others. Not a public method."""
-        self._lay_out(len(names), names, Derivation.taking(range(len(names))))
 
     def _begin(self, onset: float) -> None:
         signature = self._model.signature
@@ -158,7 +156,7 @@ class Detector:
         """
         chunk = np.atleast_2d(np.asarray(chunk, dtype=np.float64))
         if self._awaits_layout and chunk.ndim == 2 and 0 < len(chunk) <= MAX_CHANNELS:
-            self.scan_as_given(labels.unnamed(len(chunk)))
+            self._lay_out(len(chunk), labels.unnamed(len(chunk)), Derivation.taking(range(len(chunk))))
         if chunk.ndim != 2 or len(chunk) != self._width:
             raise EpinetError(f"A chunk must have shape ({self._width}, samples), not {chunk.shape}.")
         chunk = chunk[self._rows]
