@@ -85,6 +85,11 @@ def _event_scores(folder: RunFolder, experiment: Experiment, results: FoldResult
     """Also give each saved model its threshold."""
     segments, data, limit = experiment.segments, experiment.data, experiment.config.get("max_false_alarms")
     thresholds = [events.fold_threshold(segments, data.loaders(fold), scored, limit) for fold, scored in results]
+    if limit is not None and not experiment.split.validation and any(fold.validation is None for fold, _ in results):
+        warn(
+            f"max_false_alarms={limit:g}: the folds' thresholds were chosen on their own training windows, so the "
+            "held-out false alarms may exceed the limit. split.validation=0.2 chooses them on unseen windows."
+        )
     scores, best = events.held_out_events(segments, results, thresholds, limit)
     # Patient-specific models' scores say nothing about the threshold for a model of all subjects.
     chosen: dict[Path | None, float] = {} if experiment.level == "time" else {folder.checkpoint: best}

@@ -1,5 +1,7 @@
 """Tuning, class weights and event scores where seizures are rare."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -67,8 +69,12 @@ def test_a_limit_on_false_alarms_chooses_the_lowest_threshold_within_it(tmp_path
     monkeypatch.setattr("epinet.training.fitting._predicted", predicted)
     for limit, threshold in ((86_400 / 400 - 1, 0.55), (86_400 / 400 + 1, 0.05)):
         keys = "data.window=256", f"max_false_alarms={limit}"
-        events = epinet.cross_validate(*MODEL, *ward, *keys, out=tmp_path / str(limit)).metrics["events"]
+        with pytest.warns(epinet.EpinetWarning, match="chosen on their own training windows"):
+            events = epinet.cross_validate(*MODEL, *ward, *keys, out=tmp_path / str(limit)).metrics["events"]
         assert [events["threshold"], *events["fold_thresholds"]] == [threshold] * 4
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "max_false_alarms")
+        epinet.cross_validate(*MODEL, *ward, *keys, "split.validation=0.5", out=tmp_path / "validated")
 
 
 def test_the_threshold_is_tuned_on_every_seizure_and_bounded_background(tmp_path, monkeypatch):
