@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epinet.errors import listing
-from epinet.evaluation.run import Run
+from epinet.evaluation.run import Run, fold_label
 
 # Fewer windows may get one answer by chance from a classifier with few possible outputs, such as k-NN.
 _FEWEST_WINDOWS = 8
@@ -32,7 +32,7 @@ def constant_output_note(run: Run) -> str:
     """Say which of a run's fits have a constant output; "" if none has."""
     found = []
     if folds := constant_folds(run.predictions, run.metrics["classes"]):
-        names = listing(f"repeat{repeat}_fold{fold}" for repeat, fold in folds)
+        names = listing(fold_label(*fold) for fold in folds)
         found.append(
             f"In {len(folds)} of {run.predictions.groupby(['repeat', 'fold']).ngroups} folds ({names}) the model gave "
             "the same probabilities for every held-out window. The scores include those folds."

@@ -21,6 +21,11 @@ TEXT_COLUMNS = ["record", "subject", "group", "label", "predicted"]
 LEVELS = ("segment", "record", "subject")
 
 
+def fold_label(repeat: int, fold: int) -> str:
+    """Return the name of a fold's files and logs in the run folder."""
+    return f"repeat{repeat}_fold{fold}"
+
+
 def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flatten nested keys: {"a": {"b": 1}} becomes {"a.b": 1}."""
     flat = {}

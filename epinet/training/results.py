@@ -64,12 +64,10 @@ def _saved_model_checks(folder: RunFolder, experiment: Experiment) -> dict[str, 
         return {"latency_ms": None, "saved_model_is_constant": None}
     # The run's own config names the network, so the checkpoint needs no trust.
     model = type(experiment.model).load_from_checkpoint(folder.checkpoint, **experiment.model.options).eval()
-    targets = experiment.segments.targets
-    of_classes = (np.flatnonzero(targets == target) for target in np.unique(targets))
-    rows = np.sort(np.concatenate([own[:: 1 + len(own) // _TRIED_WINDOWS_A_CLASS] for own in of_classes]))
+    tried = experiment.data.all_windows.bounded(_TRIED_WINDOWS_A_CLASS * len(model.signature.classes))
     with computing(1), torch.inference_mode():
-        probabilities = model.predict_step(torch.tensor(experiment.segments.windows[rows])).numpy()
-    return {"latency_ms": latency_ms(model), "saved_model_is_constant": is_constant(probabilities, targets[rows])}
+        probabilities = model.predict_step(torch.tensor(experiment.segments.windows[tried.rows])).numpy()
+    return {"latency_ms": latency_ms(model), "saved_model_is_constant": is_constant(probabilities, tried.targets)}
 
 
 def fold_checkpoint(folder: RunFolder, experiment: Experiment, fold: Fold) -> Path | None:
@@ -85,7 +83,7 @@ def _event_scores(folder: RunFolder, experiment: Experiment, results: FoldResult
     """Also give each saved model its threshold."""
     segments, data, limit = experiment.segments, experiment.data, experiment.config.get("max_false_alarms")
     thresholds = [events.fold_threshold(segments, data.loaders(fold), scored, limit) for fold, scored in results]
-    if limit is not None and not experiment.split.validation and any(fold.validation is None for fold, _ in results):
+    if limit is not None and any(data.loaders(fold).val_part is None for fold, _ in results):
         warn(
             f"max_false_alarms={limit:g}: the folds' thresholds were chosen on their own training windows, so the "
             "held-out false alarms may exceed the limit. split.validation=0.2 chooses them on unseen windows."

@@ -22,7 +22,7 @@ from epinet.data.preference import AUTO
 from epinet.data.segments import Segments
 from epinet.data.splits import Fold
 from epinet.errors import EpinetError, listing
-from epinet.evaluation.run import FORMAT, flattened
+from epinet.evaluation.run import FORMAT, flattened, fold_label
 from epinet.metrics import DEFAULT_METRIC
 from epinet.storage import read_json, write_bytes, write_json, write_text
 from epinet.training.config import Config
@@ -170,4 +170,4 @@ class RunFolder:
 
 
 def fold_name(fold: Fold) -> str:
-    return f"repeat{fold.repeat}_fold{fold.fold}"
+    return fold_label(fold.repeat, fold.fold)
